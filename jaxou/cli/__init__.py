@@ -1,0 +1,17 @@
+"""The `jaxou` command."""
+
+import typer
+
+from jaxou.cli.info import info
+from jaxou.cli.sweep import sweep
+
+app = typer.Typer(
+    help="Nonequilibrium stationary states of Ornstein-Uhlenbeck processes.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(sweep)
+app.command()(info)

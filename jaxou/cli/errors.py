@@ -1,0 +1,26 @@
+"""Faults in the user's input become one line on standard error, with no traceback."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import typer
+
+
+@contextlib.contextmanager
+def reported(source: Path | None = None) -> Iterator[None]:
+    """Print a fault, after the name of the file it comes from, and exit with status 2."""
+    try:
+        yield
+    except FileExistsError as error:
+        advice = "" if error.errno else ". Choose another path with -o, or replace it with --force."
+        _fail(f"{error}{advice}")
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except (TypeError, ValueError) as error:
+        _fail(f"{source}: {error}" if source else str(error))
+
+
+def _fail(message: str) -> None:
+    typer.echo(f"error: {message}", err=True)
+    raise typer.Exit(2)

@@ -1,0 +1,1 @@
+"""Files in and out: spec files and saved results."""

@@ -1,0 +1,1 @@
+"""Batched, differentiable solvers for Lyapunov and Sylvester equations."""

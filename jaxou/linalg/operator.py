@@ -1,0 +1,44 @@
+"""What every dense method is given, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxou.linalg.layout import Layout
+
+
+@dataclass(frozen=True)
+class Operator:
+    """The map x ↦ a x + x b on one tile."""
+
+    a: Array
+    b: Array
+    layout: Layout
+    lyapunov: bool
+    """Whether b is aᴴ, so that work on a serves for both."""
+    stable: bool
+    """Whether to report an `a` that has an eigenvalue with real part ≤ 0 as UNSTABLE."""
+
+    def __call__(self, x: Array) -> Array:
+        return self.layout.matmul(self.a, x) + self.layout.matmul(x, self.b)
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.a.dtype).eps)
+
+    @property
+    def norm(self) -> Array:
+        """‖a‖ + ‖b‖ per item."""
+        left = self.layout.norm(self.a)
+        return left + (left if self.lyapunov else self.layout.norm(self.b))
+
+    @property
+    def margin(self) -> Array:
+        """A sum of an eigenvalue of a and one of b counts as zero below this."""
+        return 4 * self.eps * self.norm
+
+
+Inverse = Callable[[Array], tuple[Array, Array]]
+"""From a right-hand side to an approximate solution and a status per item."""

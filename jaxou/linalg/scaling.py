@@ -1,0 +1,51 @@
+"""Exact rescalings by powers of two, against overflow and badly chosen units."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxou.linalg.layout import Layout, magnitude
+
+_MAX_BALANCING_STEPS = 64
+
+
+def exponent(x: Array) -> Array:
+    """⌊log₂ x⌋ for x > 0, read from the bits. Zero gives one less than the smallest exponent."""
+    info = jnp.finfo(x.dtype)
+    bits = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}"))
+    return (bits >> info.nmant) - (info.maxexp - 1)
+
+
+def power_of_two(exponents: Array) -> Array:
+    """The inverse of `exponent`, clipped so that the result and its reciprocal are normal."""
+    info = jnp.finfo(jnp.dtype(f"float{jnp.iinfo(exponents.dtype).bits}"))
+    biased = jnp.clip(exponents, info.minexp, -info.minexp) + (info.maxexp - 1)
+    return lax.bitcast_convert_type(biased << info.nmant, info.dtype)
+
+
+def shift_exponent(x: Array, by: Array) -> Array:
+    """x · 2^by, also where 2^by itself is out of range."""
+    return x * power_of_two(by >> 1) * power_of_two(by - (by >> 1))
+
+
+def balance(matrix: Array, layout: Layout) -> Array:
+    """A column t of powers of two that gives `matrix[i, j] t[j] / t[i]` rows and columns alike.
+
+    This is Osborne's iteration, with all indices updated at once and therefore half steps. The
+    diagonal counts towards the norms, so that a triangular matrix is not scaled without end.
+    """
+    size = magnitude(matrix)
+
+    def correction(scale: Array) -> Array:
+        scaled = size * (layout.transpose(scale) / scale)
+        rows = layout.sum(scaled, layout.columns)
+        columns = layout.transpose(layout.sum(scaled, layout.rows))
+        imbalance = jnp.where((rows > 0) & (columns > 0), exponent(rows) - exponent(columns), 0)
+        return power_of_two(jnp.sign(imbalance) * (abs(imbalance) >> 2))
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        steps, scale, _ = state
+        factor = correction(scale)
+        return steps + 1, scale * factor, (factor != 1).any()
+
+    start = (jnp.array(0), jnp.ones_like(layout.sum(size, layout.columns)), jnp.array(True))
+    return lax.while_loop(lambda s: s[2] & (s[0] < _MAX_BALANCING_STEPS), improve, start)[1]

@@ -1,0 +1,137 @@
+"""How a solve says that it failed: a code per item, an exception, or a warning."""
+
+import enum
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """The outcome for one item of a batch. The numbers are stored in results and never change."""
+
+    OK = 0
+    NOT_FINITE = 1
+    """An input holds NaN or an infinity."""
+    UNSTABLE = 2
+    """B has an eigenvalue whose real part is not positive."""
+    SINGULAR = 3
+    """The matrix equation has no unique solution."""
+    NOT_SYMMETRIC = 4
+    """D is not symmetric."""
+    NOT_POSITIVE = 5
+    """D is not positive definite, or a temperature or a circuit element is not positive."""
+    NOT_CONVERGED = 6
+    """The method did not reach its tolerance."""
+    ILL_CONDITIONED = 7
+    """Round-off would leave too few correct digits."""
+    OVERFLOW = 8
+    """The answer is too large for the floating-point type."""
+    CRITICAL = 9
+    """The ring is exactly at its critical point, where the covariance diverges."""
+
+
+class Solution(NamedTuple):
+    """A result with one status and one error measure per item.
+
+    `value` is NaN wherever `status` is not `Status.OK`. `residual` is the backward error of a
+    dense solve, the relative error estimate of a quadrature, and 0 for a closed form.
+    """
+
+    value: Array
+    status: Array
+    residual: Array
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, Array) or isinstance(self.status, jax.core.Tracer):
+            status = repr(self.status)
+        elif self.status.ndim == 0:
+            status = Status(int(self.status)).name
+        else:
+            status = f"<{format_counts(count_statuses(self.status))}>"
+        return f"Solution(value={self.value!r}, status={status}, residual={self.residual!r})"
+
+
+def tangent_of(solution: Solution, tangent: Array) -> Solution:
+    """What a custom derivative rule returns when only the value has a tangent."""
+    no_tangent: Any = np.zeros(solution.status.shape, jax.dtypes.float0)
+    return Solution(tangent, no_tangent, jnp.zeros_like(solution.residual))
+
+
+class SolveError(ValueError):
+    """One concrete problem has no answer. `status` holds the cause."""
+
+    def __init__(self, message: str, status: Status) -> None:
+        super().__init__(message, status)
+        self.status = status
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class SolveWarning(RuntimeWarning):
+    """Some items of a batch have no answer and are NaN."""
+
+
+def first_failure(*checks: Array | tuple[Array, Status]) -> Array:
+    """Per item, the first code that is not OK. A check is codes, or a pair (failed, code)."""
+    status = jnp.zeros((), jnp.int8)
+    for check in reversed(checks):
+        failed, code = (check[0], np.int8(check[1])) if isinstance(check, tuple) else (check, check)
+        status = jnp.where(failed, code, status)
+    return status
+
+
+def per_item(flags: Array, like: Array) -> Array:
+    """Append axes to one flag per item, so that it broadcasts against the items of `like`."""
+    return flags.reshape(flags.shape + (1,) * (like.ndim - flags.ndim))
+
+
+def count_statuses(status: Any) -> dict[Status, int]:
+    """How many items have each status that occurs."""
+    codes = np.asarray(status)
+    counts = {code: int(np.count_nonzero(codes == code.value)) for code in Status}
+    return {code: count for code, count in counts.items() if count}
+
+
+def format_counts(counts: Mapping[Status, int]) -> str:
+    """Counts as in '12 UNSTABLE, 1 NOT_FINITE'."""
+    return ", ".join(f"{count:,} {code.name}" for code, count in counts.items())
+
+
+def warn_of_failures(status: Any, advice: str, stacklevel: int) -> None:
+    """Warn once, with counts by cause, if any item failed."""
+    counts = count_statuses(status)
+    counts.pop(Status.OK, None)
+    if counts:
+        warnings.warn(
+            f"{sum(counts.values()):,} of {np.size(status):,} items failed and are NaN: "
+            f"{format_counts(counts)}. {advice}",
+            SolveWarning,
+            stacklevel=stacklevel + 1,
+        )
+
+
+def deliver(
+    solution: Solution, full_output: bool, explanations: Mapping[Status, str], stacklevel: int = 3
+) -> Array | Solution:
+    """Hand a solution to the caller: raise for one concrete failure, warn for a concrete batch."""
+    if full_output:
+        return solution
+    if not isinstance(solution.value, jax.core.Tracer):
+        status = np.asarray(solution.status)
+        if status.ndim == 0 and status:
+            code = Status(int(status))
+            raise SolveError(explanations[code], code)
+        if status.any():
+            warn_of_failures(status, "Pass full_output=True for each item's status.", stacklevel)
+    return solution.value
+
+
+def exact(value: Array, status: Array) -> Solution:
+    """The solution that a closed form gives."""
+    return Solution(value, status, jnp.zeros(status.shape, value.real.dtype))

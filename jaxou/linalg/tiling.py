@@ -1,0 +1,79 @@
+"""Run a kernel over a batch in tiles, whether the batch is explicit or comes from `jax.vmap`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+Kernel = Callable[..., Any]
+"""A function whose arguments and results all have one leading axis, of independent items."""
+
+
+def absorbing_vmap(kernel: Kernel, shared: int = 0) -> Kernel:
+    """Make `jax.vmap` lengthen the kernel's own batch. The result has no reverse derivative.
+
+    The first `shared` arguments are common to all items, and must not be mapped.
+    """
+    wrapped = custom_vmap(kernel)
+
+    @wrapped.def_vmap
+    def rule(size: int, mapped: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        def merge(x: Array, is_mapped: bool) -> Array:
+            x = x if is_mapped else jnp.broadcast_to(x, (size, *x.shape))
+            return x.reshape(size * x.shape[1], *x.shape[2:])
+
+        items, flags = list(arguments[shared:]), list(mapped[shared:])
+        count = jax.tree.leaves(items)[0].shape[int(jax.tree.leaves(flags)[0])]
+        merged = wrapped(*arguments[:shared], *jax.tree.map(merge, items, flags))
+        results = jax.tree.map(lambda y: y.reshape(size, count, *y.shape[1:]), merged)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
+
+
+def map_tiles(kernel: Kernel, size: int, *arguments: Any) -> Any:
+    """Apply the kernel to tiles of at most `size` items, one after the other.
+
+    A tile stays in the cache, and an item that needs many iterations delays only its own tile.
+    """
+    count = jax.tree.leaves(arguments)[0].shape[0]
+    if count == 0:
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:]), x.dtype), arguments)
+        shapes = jax.eval_shape(kernel, *one)
+        return jax.tree.map(lambda y: jnp.zeros((0, *y.shape[1:]), y.dtype), shapes)
+    if count <= size:
+        return kernel(*arguments)
+    tiles = -(-count // size)
+
+    def split(x: Array) -> Array:
+        filler = jnp.broadcast_to(x[-1], (tiles * size - count, *x.shape[1:]))
+        return jnp.concatenate([x, filler]).reshape(tiles, size, *x.shape[1:])
+
+    results = lax.map(lambda tile: kernel(*tile), jax.tree.map(split, arguments))
+    return jax.tree.map(lambda y: y.reshape(tiles * size, *y.shape[2:])[:count], results)
+
+
+def redo(solve: Callable[[Array], Any], size: int, wanted: Array, results: Any) -> Any:
+    """Replace the wanted items of `results` with `solve(indices)`, `size` indices at a time.
+
+    The cost is in proportion to the number of wanted items.
+    """
+    count = len(wanted)
+    if count == 0:
+        return results
+    size = min(size, count)
+
+    def replace(results: Any) -> Any:
+        total = wanted.sum()
+        (order,) = jnp.nonzero(wanted, size=count)
+
+        def one_tile(tile: Array, results: Any) -> Any:
+            indices = order[jnp.minimum(tile * size + jnp.arange(size), total - 1)]
+            return jax.tree.map(lambda old, new: old.at[indices].set(new), results, solve(indices))
+
+        return lax.fori_loop(0, (total + size - 1) // size, one_tile, results)
+
+    return lax.cond(wanted.any(), replace, lambda results: results, results)

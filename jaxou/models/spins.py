@@ -1,0 +1,69 @@
+"""What the ring and the chain share: the Gaussian spin model with asymmetric dynamics."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxou.linalg.arguments import as_arrays, as_size
+from jaxou.linalg.status import Status, first_failure
+from jaxou.process.core import OUProcess
+
+
+class SpinModel(OUProcess):
+    """dx_n/dt = −x_n + K ((1 + V) x_{n−1} + (1 − V) x_{n+1}) + η_n, with D = 1."""
+
+    _ranks: ClassVar[Mapping[str, int]] = {"K": 0, "V": 0}
+    _knows_stability = True
+    _explanations: ClassVar[Mapping[Status, str]] = {
+        **OUProcess._explanations,
+        Status.NOT_FINITE: "K or V is NaN or infinite; both must be finite",
+    }
+
+    def __init__(self, N: int, K: Any, V: Any) -> None:
+        K, V = as_arrays({"K": K, "V": V}, real=True)
+        self._set(as_size("N", N), K=K, V=V)
+
+    @property
+    def K(self) -> Array:
+        """The coupling, of the batch shape."""
+        return self._arrays["K"]
+
+    @property
+    def V(self) -> Array:
+        """The asymmetry, of the batch shape."""
+        return self._arrays["V"]
+
+    @property
+    @jax.jit
+    def B(self) -> Array:
+        """The friction matrix, of shape (..., N, N)."""
+        K, V, left = self.K[..., None, None], self.V[..., None, None], self._left_neighbours()
+        return jnp.eye(self.N, dtype=self.dtype) - K * (1 + V) * left - K * (1 - V) * left.T
+
+    @property
+    def D(self) -> Array:
+        """The diffusion matrix, which is the identity, of shape (..., N, N)."""
+        shape = (*self.batch_shape, self.N, self.N)
+        return jnp.broadcast_to(jnp.eye(self.N, dtype=self.dtype), shape)
+
+    def _left_neighbours(self) -> Array:
+        """The matrix with a 1 at (m, n) if site n is the left neighbour of site m."""
+        raise NotImplementedError
+
+    def _stability(self) -> Array:
+        """The status of finite K and V."""
+        raise NotImplementedError
+
+    def _check(self) -> Array:
+        finite = jnp.isfinite(self.K) & jnp.isfinite(self.V)
+        return first_failure((~finite, Status.NOT_FINITE), self._stability())
+
+    def _skew(self) -> Array:
+        left = self._left_neighbours()
+        return (self.K * self.V)[..., None, None] * (left.T - left)
+
+    def _padded(self, N: int) -> Self:
+        return self._replace(N, None)._restricted(self.N)

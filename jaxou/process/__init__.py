@@ -1,0 +1,1 @@
+"""The general Ornstein-Uhlenbeck process and its observables."""

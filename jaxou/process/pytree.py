@@ -1,0 +1,116 @@
+"""The container behind every process: an immutable pytree of parameters with one batch shape."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, NoReturn, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxou.linalg.arguments import broadcast_batches
+
+
+class Parameters:
+    """Named arrays, and a static number of variables N.
+
+    So that a sweep can run many sizes through one compiled program, a process may be restricted
+    to its first n ≤ N variables, with n traced. The others are padding: stable, at equilibrium
+    and coupled to nothing. Users never see a restricted process.
+    """
+
+    _ranks: ClassVar[Mapping[str, int]]
+    """Each parameter, and how many axes it has after the batch axes."""
+
+    _arrays: dict[str, Array]
+    _capacity: int
+    _restriction: Array | None
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _set(self, N: int, **arrays: Array) -> None:
+        """Store the parameters, broadcast to their common batch shape."""
+        vars(self).update(_arrays=arrays, _capacity=N, _restriction=None)
+        vars(self).update(_arrays=self._broadcast()._arrays)
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"a {type(self).__name__} is immutable; build a new one instead")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
+    @property
+    def N(self) -> int:
+        """The number of variables."""
+        return self._capacity
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes that all parameters and all results share."""
+        return broadcast_batches(
+            {name: x.shape[: x.ndim - self._ranks[name]] for name, x in self._arrays.items()}
+        )
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The floating-point type of parameters and results."""
+        return np.result_type(*(x.dtype for x in self._arrays.values()))
+
+    def __repr__(self) -> str:
+        def describe(name: str, x: Any) -> str:
+            if not isinstance(x, Array) or isinstance(x, jax.core.Tracer):
+                return f"{name}={x!r}"
+            if x.size > 9:
+                return f"{name}={x.dtype}{list(x.shape)}"
+            text = np.array2string(np.asarray(x), separator=", ", formatter={"all": "{:g}".format})
+            return f"{name}={' '.join(text.split())}"
+
+        shown = ", ".join(describe(name, x) for name, x in self._arrays.items())
+        return f"{type(self).__name__}(N={self.N}, {shown})"
+
+    @property
+    def _n(self) -> int | Array:
+        """The number of variables that are not padding."""
+        return self._capacity if self._restriction is None else self._restriction
+
+    def _replace(self, N: int, n: Array | None, **arrays: Array) -> Self:
+        return self._unflatten(N, [*(self._arrays | arrays).values(), n])
+
+    def _restricted(self, n: int | Array) -> Self:
+        """Treat all but the first n variables as padding."""
+        return self._replace(self.N, jnp.asarray(n, jnp.int32))
+
+    def _broadcast(self) -> Self:
+        batch = self.batch_shape
+        shapes = {k: batch + x.shape[x.ndim - self._ranks[k] :] for k, x in self._arrays.items()}
+        stretched = {
+            name: jnp.broadcast_to(x, shapes[name])
+            for name, x in self._arrays.items()
+            if x.shape != shapes[name]
+        }
+        return self._replace(self.N, self._restriction, **stretched)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], int]:
+        children = {name: self._arrays[name] for name in self._ranks}
+        named = [*children.items(), ("_restriction", self._restriction)]
+        return [(jax.tree_util.GetAttrKey(name), x) for name, x in named], self._capacity
+
+    @classmethod
+    def _unflatten(cls, N: int, children: Any) -> Self:
+        *arrays, restriction = children
+        self = object.__new__(cls)
+        named = dict(zip(cls._ranks, arrays, strict=True))
+        vars(self).update(_arrays=named, _capacity=N, _restriction=restriction)
+        return self
+
+
+def fill_padding(matrix: Array, n: int | Array) -> Array:
+    """Keep the leading n × n block, and put a multiple of 1 of a similar size in the rest."""
+    if isinstance(n, int) and n == matrix.shape[-1]:
+        return matrix
+    inside = jnp.arange(matrix.shape[-1]) < n
+    diagonal = abs(jnp.diagonal(jax.lax.stop_gradient(matrix), axis1=-2, axis2=-1))
+    typical = jnp.where(inside, diagonal, 0).sum(axis=-1)[..., None, None] / n
+    filler = typical * jnp.eye(len(inside), dtype=matrix.dtype)
+    return jnp.where(inside[:, None] & inside, matrix, filler)

@@ -1,0 +1,1 @@
+"""Parameter sweeps: a grid is cut into chunks, evaluated, and labelled."""

@@ -1,0 +1,219 @@
+"""From a model and points of the grid to a batch of processes, for a few buckets of sizes.
+
+Each bucket is one compiled program. Its sizes are padded to the largest and told apart by a traced
+integer, so that sweeping N does not cost a compilation per size.
+"""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxou.linalg.arguments import check_choice
+from jaxou.models.chain import SpinChain
+from jaxou.models.networks import RCNetwork, RLNetwork
+from jaxou.models.ring import SpinRing
+from jaxou.process.core import OUProcess
+from jaxou.sweeping.grid import Grid, Table
+
+Model = Callable[..., OUProcess]
+Points = dict[str, Any]
+
+NETWORKS = (RLNetwork, RCNetwork)
+BUILT_IN = (SpinRing, SpinChain, *NETWORKS)
+
+_SMALL = 16  # all sizes up to this share a bucket; above, a bucket spans a factor of 2
+
+
+@dataclass(frozen=True)
+class Bucket:
+    """Sizes that share one compiled program."""
+
+    variables: dict[int | None, int]
+    """For each value of N, the number of variables of the process."""
+    prepare: Callable[[int | None, Points], Any]
+    """On the host: from N and the points to arrays whose shapes do not depend on N."""
+    build: Callable[[Array, Any], OUProcess]
+    """Traced: from N and those arrays to the processes."""
+
+
+def complete_arguments(
+    model: Model, given: Mapping[str, Any], gradients: Sequence[str]
+) -> dict[str, Any]:
+    """Check the grid's keys against the model, and add the defaults that a gradient needs."""
+    parameters = _named_parameters(model)
+    for name in given:
+        if name != "N" and not _accepts(model, name):
+            check_choice(f"parameter of {model_name(model)}", name, parameters)
+    missing = [k for k, p in parameters.items() if p.default is p.empty and k not in given]
+    if missing:
+        raise ValueError(f"{model_name(model)} needs {' and '.join(missing)} in the grid")
+    defaults = {k: p.default for k, p in parameters.items() if isinstance(p.default, int | float)}
+    for name in gradients:
+        if name == "N":
+            raise ValueError("gradients cannot include N, which is an integer")
+        check_choice("gradient", name, [k for k in defaults | dict(given) if k != "N"])
+    return {**given, **{name: defaults[name] for name in gradients if name not in given}}
+
+
+def model_name(model: Model) -> str:
+    return getattr(model.func if isinstance(model, partial) else model, "__name__", "the model")
+
+
+def plan_buckets(model: Model, grid: Grid, differentiable: bool) -> list[Bucket]:
+    """Group the sizes of the grid, and check on the way that the model builds."""
+    if grid.sizes != [None] and not (_accepts(model, "N") or grid.has_profiles):
+        raise ValueError(
+            f"{model_name(model)} takes no N. To sweep the size of a network, give T as a family "
+            "from jaxou.profiles; otherwise leave N out"
+        )
+    corner = dict.fromkeys(grid.shape, slice(0, 1))
+    if model in BUILT_IN:
+        point = grid.points(corner, grid.sizes[0], 1)
+        first = jax.eval_shape(partial(_call, model, grid.sizes[0]), point)
+        return [
+            Bucket(
+                variables,
+                partial(_pad_profile, max(variables.values())),
+                _BuiltIn(model, max(variables.values()), len(variables) > 1),
+            )
+            for variables in _group({N: N or first.N for N in grid.sizes})
+        ]
+
+    kinds: dict[Any, dict[int | None, int]] = {}
+    traceable = True
+    for N in dict.fromkeys(grid.sizes):
+        point = {name: x[0] for name, x in grid.points(corner, N, 1).items()}
+        process, traced = _sample(model, N, point, grid, differentiable)
+        kinds.setdefault((type(process), process.dtype), {})[N] = process.N
+        traceable &= traced
+    make = partial(_traced_bucket, model, grid) if traceable else partial(_host_bucket, model)
+    return [make(variables) for sizes in kinds.values() for variables in _group(sizes)]
+
+
+def _group(variables: Mapping[int | None, int]) -> Iterator[dict[int | None, int]]:
+    remaining = sorted(variables.items(), key=lambda pair: pair[1])
+    while remaining:
+        floor = 0 if remaining[-1][1] <= _SMALL else remaining[-1][1] // 2
+        yield {N: size for N, size in remaining if size > floor}
+        remaining = [pair for pair in remaining if pair[1] <= floor]
+
+
+@dataclass(frozen=True)
+class _BuiltIn:
+    """A built-in model takes a traced size directly. Equal builders share their compilation."""
+
+    model: Model
+    capacity: int
+    padded: bool
+
+    def __call__(self, N: Array, points: Points) -> OUProcess:
+        process = _call(self.model, self.capacity, points)
+        return process._restricted(N) if self.padded else process
+
+
+def _pad_profile(capacity: int, N: int | None, points: Points) -> Points:
+    if "T" not in points or N is None:
+        return points
+    return points | {"T": np.pad(points["T"], [(0, 0), (0, capacity - N)], "edge")}
+
+
+def _traced_bucket(model: Model, grid: Grid, variables: dict[int | None, int]) -> Bucket:
+    """A user's model needs a static N, so each size is a branch, and all share the solver."""
+    sizes, capacity = list(variables), max(variables.values())
+
+    def branch(N: int | None, points: Points) -> OUProcess:
+        if grid.has_profiles and N is not None:
+            points = points | {"T": points["T"][:, : N + 1]}
+        process = jax.vmap(partial(_call, model, N), axis_size=None if points else 1)(points)
+        return process._padded(capacity) if len(sizes) > 1 else process
+
+    def build(N: Array, points: Points) -> OUProcess:
+        if len(sizes) == 1:
+            return branch(sizes[0], points)
+        position = jnp.argmax(jnp.array(sizes) == N)
+        return lax.switch(position, [partial(branch, size) for size in sizes], points)
+
+    def prepare(N: int | None, points: Points) -> Points:
+        longest = max(size or 0 for size in sizes)
+        return _pad_profile(longest, N, points) if grid.has_profiles else points
+
+    return Bucket(variables, prepare, build)
+
+
+def _host_bucket(model: Model, variables: dict[int | None, int]) -> Bucket:
+    """A model written with NumPy is called point by point. The solves are still batched."""
+    capacity = max(variables.values())
+    pad = jax.jit(lambda process: process._padded(capacity))
+
+    def prepare(N: int | None, points: Points) -> OUProcess:
+        rows = zip(*points.values(), strict=True)
+        processes = [_call(model, N, _plain(dict(zip(points, row, strict=True)))) for row in rows]
+        processes = processes or [_call(model, N, {})]
+        if len({(type(p), p.N) for p in processes}) > 1 or processes[0].N != variables[N]:
+            raise ValueError(
+                "the model's type or number of variables changes from point to point; only a "
+                "parameter named N may change them"
+            )
+        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *processes)
+        return pad(batch) if len(variables) > 1 else batch
+
+    return Bucket(variables, prepare, lambda _, process: process)
+
+
+def _sample(
+    model: Model, N: int | None, point: Points, grid: Grid, differentiable: bool
+) -> tuple[OUProcess, bool]:
+    """The model at one point, and whether JAX can trace it."""
+    result: list[Any] = []  # only its type and shapes are read, so it may outlive the trace
+    try:
+        jax.eval_shape(lambda point: result.append(_call(model, N, point)), point)
+        obstacle = None
+    except Exception as error:  # NumPy fails on tracers in many ways; a true fault recurs below
+        obstacle = error
+    if obstacle is not None:
+        try:
+            result.append(_call(model, N, _plain(point)))
+        except Exception as error:
+            T = grid.parameters.get("T")
+            if isinstance(T, Table) and T.values.ndim == 1:
+                error.add_note("A 1-D T is swept one number at a time. For one profile, pass [T].")
+            raise
+    (process,) = result
+    if not isinstance(process, OUProcess):
+        raise TypeError(f"the model must return a process, not {type(process).__name__}")
+    if process.batch_shape:
+        raise ValueError(
+            "the model must return one process for one point of the grid, not a batch of shape "
+            f"{process.batch_shape}"
+        )
+    if obstacle is not None and differentiable:
+        raise TypeError(
+            "gradients need a model that JAX can trace: write it with jax.numpy instead of "
+            "NumPy, and with jnp.where instead of `if` on a parameter"
+        ) from obstacle
+    return process, obstacle is None
+
+
+def _plain(point: Points) -> Points:
+    return {name: x.copy() if x.ndim else x.item() for name, x in point.items()}
+
+
+def _call(model: Model, N: int | None, point: Points) -> OUProcess:
+    return model(**point, **({"N": N} if N is not None and _accepts(model, "N") else {}))
+
+
+def _named_parameters(model: Model) -> dict[str, inspect.Parameter]:
+    parameters = inspect.signature(model).parameters.items()
+    return {k: p for k, p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+
+
+def _accepts(model: Model, name: str) -> bool:
+    parameters = inspect.signature(model).parameters.values()
+    return any(p.name == name or p.kind is p.VAR_KEYWORD for p in parameters)

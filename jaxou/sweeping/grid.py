@@ -1,0 +1,178 @@
+"""A product of parameter values. It is never built whole: points are made a block at a time."""
+
+import itertools
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxou.linalg.arguments import as_numeric, as_size, common_dtype
+from jaxou.profiles import Profile
+
+Block = dict[str, slice]
+"""A box in the grid: one slice for each dimension but N."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """A parameter given by its values. They run along the first axis if `axes` has an entry."""
+
+    values: np.ndarray
+    axes: dict[str, np.ndarray]
+    own_dims: tuple[str, ...] = ()
+
+    def own_shape(self, N: int | None) -> tuple[int, ...]:
+        return self.values.shape[len(self.axes) :]
+
+    def take(self, index: Mapping[str, np.ndarray], N: int | None) -> np.ndarray:
+        return self.values[tuple(index[dim] for dim in self.axes)]
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """Temperatures given by a formula: one family with swept parameters, or a list of profiles."""
+
+    members: Sequence[Profile]
+    axes: dict[str, np.ndarray]
+    own_dims: tuple[str, ...] = field(default=("site",), init=False)
+
+    def own_shape(self, N: int | None) -> tuple[int, ...]:
+        assert N is not None
+        return (N + 1,)
+
+    def take(self, index: Mapping[str, np.ndarray], N: int | None) -> np.ndarray:
+        assert N is not None
+        if "profile" in self.axes:
+            needed, which = np.unique(index["profile"], return_inverse=True)
+            return np.array([self.members[i](N) for i in needed])[which]
+        (family,) = self.members
+        chosen = {k: x[index[f"T_{k}"]] if x.ndim else x for k, x in family.parameters.items()}
+        return family._at(N, chosen)
+
+
+class Grid:
+    """The parameters of a sweep, checked.
+
+    Args:
+        given: the caller's mapping.
+        network: whether T is known to be a vector, so that a 1-D T is one profile.
+        floating: the parameters whose integer values are to be passed on as floats.
+    """
+
+    def __init__(self, given: Mapping[str, Any], network: bool, floating: Collection[str]) -> None:
+        self._floating = floating
+        self.axes: dict[str, np.ndarray] = {}
+        """The coordinates of each swept dimension, in the caller's order."""
+        self.parameters: dict[str, Table | Profiles] = {}
+        """Every parameter but N."""
+        self.sizes: list[int | None] = [None]
+        """The values of N."""
+        for name, value in given.items():
+            if name == "N":
+                self.sizes = [*_sizes(value)]
+                axes = {"N": np.array(self.sizes)} if np.ndim(value) else {}
+            else:
+                self.parameters[name] = _parameter(name, value, network)
+                axes = self.parameters[name].axes
+            for dim in axes.keys() & self.axes.keys():
+                raise ValueError(f"two parameters need the dimension {dim!r}; rename one")
+            self.axes |= axes
+        if self.has_profiles and "N" not in given:
+            raise ValueError("T is a family of profiles, so the grid needs N, the number of loops")
+        tables = {k: p.values for k, p in self.parameters.items() if isinstance(p, Table)}
+        self.dtype = common_dtype([given[name] for name in tables], list(tables.values()))
+
+    @property
+    def has_profiles(self) -> bool:
+        return isinstance(self.parameters.get("T"), Profiles)
+
+    @property
+    def shape(self) -> dict[str, int]:
+        """The length of each dimension but N."""
+        return {dim: len(values) for dim, values in self.axes.items() if dim != "N"}
+
+    def block_shape(self, limit: int) -> dict[str, int]:
+        """A box of at most `limit` points that divides the grid about evenly."""
+        shape = {}
+        for dim, length in reversed(self.shape.items()):
+            shape[dim] = math.ceil(length / math.ceil(length / max(limit, 1)))
+            limit //= shape[dim]
+        return dict(reversed(shape.items()))
+
+    def blocks(self, shape: Mapping[str, int]) -> Iterator[Block]:
+        """The boxes of that shape that cover the grid. Those at the far edges may be smaller."""
+        cuts = [
+            [slice(start, min(start + shape[dim], length)) for start in range(0, length, shape[dim])]
+            for dim, length in self.shape.items()
+        ]
+        return (dict(zip(self.shape, box, strict=True)) for box in itertools.product(*cuts))
+
+    def points(self, block: Block, N: int | None, count: int) -> dict[str, np.ndarray]:
+        """Each parameter at the points of a block, in C order; the last repeats up to `count`."""
+        shape = block_extent(block)
+        flat = np.minimum(np.arange(count), math.prod(shape) - 1)
+        offsets = np.unravel_index(flat, shape) if shape else ()
+        index = {dim: cut.start + i for (dim, cut), i in zip(block.items(), offsets, strict=True)}
+        points = {}
+        for name, parameter in self.parameters.items():
+            values = parameter.take(index, N)
+            if values.dtype.kind == "f" or name in self._floating:
+                values = values.astype(self.dtype)
+            elif values.dtype.kind in "iu":  # narrow integers would wrap around in a model
+                values = values.astype(int)
+            points[name] = np.broadcast_to(values, (count, *parameter.own_shape(N)))
+        return points
+
+
+def block_extent(block: Block) -> tuple[int, ...]:
+    return tuple(cut.stop - cut.start for cut in block.values())
+
+
+def _sizes(value: Any) -> list[int]:
+    values = np.asarray(as_numeric("N", value, real=True))
+    if values.ndim > 1 or values.size == 0:
+        raise ValueError(f"N must be an integer or a 1-D sequence, not of shape {values.shape}")
+    return [as_size("N", int(N) if N % 1 == 0 else N) for N in values.reshape(-1).tolist()]
+
+
+def _parameter(name: str, value: Any, network: bool) -> Table | Profiles:
+    members = list(value) if isinstance(value, list | tuple) else [value]
+    if any(isinstance(member, Profile) for member in members):
+        if name != "T":
+            raise ValueError(f"only T can be a temperature profile, not {name}")
+        return _family(value) if isinstance(value, Profile) else _profile_list(members)
+
+    values = np.array(as_numeric(name, value, real=True))
+    if values.size == 0:
+        raise ValueError(f"{name} is empty; it needs at least one value")
+    if name == "T" and network and values.ndim not in (1, 2):
+        raise ValueError(
+            "T must be one profile (1-D), several (2-D), or come from jaxou.profiles; "
+            f"it has shape {values.shape}"
+        )
+    if name == "T" and values.ndim == 2:
+        return Table(values, {"profile": np.arange(len(values))}, ("site",))
+    if name == "T" and network:
+        return Table(values, {}, ("site",))
+    if values.ndim < 2:
+        return Table(values, {name: values} if values.ndim else {})
+    own_dims = tuple(f"{name}_axis{i}" for i in range(values.ndim - 1))
+    return Table(values, {f"{name}_index": np.arange(len(values))}, own_dims)
+
+
+def _family(profile: Profile) -> Profiles:
+    return Profiles([profile], {f"T_{k}": x for k, x in profile.parameters.items() if x.ndim})
+
+
+def _profile_list(profiles: Sequence[Any]) -> Profiles:
+    """One dimension, labelled by each profile's description. Swept parameters are spelt out."""
+    if not all(isinstance(profile, Profile) for profile in profiles):
+        raise ValueError("T must list either profiles from jaxou.profiles or arrays, not both")
+    members = [
+        Profile(p.name, dict(zip(p.parameters, map(np.asarray, choice), strict=True)), p._formula)
+        for p in profiles
+        for choice in itertools.product(*(x.reshape(-1) for x in p.parameters.values()))
+    ]
+    return Profiles(members, {"profile": np.array([repr(member) for member in members])})
