@@ -52,6 +52,7 @@ class Range(_Table):
 
     def values(self, key: str, whole: bool) -> np.ndarray:
         """The values. Whole numbers step by 1 by default, and are rounded on a log scale."""
+        values: np.ndarray
         if self.spacing == "log":
             values = np.geomspace(self.start, self.stop, self.num or 1)
             return np.array([*dict.fromkeys(np.rint(values))]) if whole else values

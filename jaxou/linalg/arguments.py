@@ -70,7 +70,9 @@ def _cast(array: Array | np.ndarray, dtype: np.dtype) -> Array:
     if isinstance(array, np.ndarray):
         # A copy: JAX may read the buffer later, after the caller has changed it.
         return jax.device_put(array.astype(dtype))
-    return array if array.dtype == dtype and not jax.typeof(array).weak_type else array.astype(dtype)
+    return (
+        array if array.dtype == dtype and not jax.typeof(array).weak_type else array.astype(dtype)
+    )
 
 
 def square_size(name: str, matrix: Array) -> int:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxou import runtime
 from jaxou.linalg import doubling, kronecker, schur
+from jaxou.linalg.fallback import QUICK, RETRY, is_automatic
 from jaxou.linalg.layout import BATCH_FIRST, BATCH_LAST
 from jaxou.linalg.refinement import Method, solve_tile
 from jaxou.linalg.status import Solution, Status
@@ -29,15 +30,18 @@ _CPU_TILE, _GPU_TILE = 2**13, 2**24
 
 def solve_batch(method: str, stable: bool, a: Array, b: Array | None, q: Array) -> Solution:
     """Solve a x + x b = q (b = aᴴ if None) for arrays with one batch axis."""
-    if method != "auto":
+    if not is_automatic(method):
         return map_tiles(*_kernel(method, stable, b is None, q), a, b, q)
     first = _first_choice(stable, b is None, q)
     solution = map_tiles(*_kernel(first, stable, b is None, q), a, b, q)
+    failed = (solution.status != Status.OK) & (solution.status != Status.NOT_FINITE)
+    if method == QUICK:
+        return solution._replace(status=jnp.where(failed, RETRY, solution.status))
     fallback, size = _kernel("schur", stable, b is None, q)
     return redo(
         lambda indices: fallback(*jax.tree.map(lambda m: m[indices], (a, b, q))),
         max(1, size // 16),  # failures are usually few, and a tile costs the same when half empty
-        (solution.status != Status.OK) & (solution.status != Status.NOT_FINITE),
+        failed,
         solution,
     )
 

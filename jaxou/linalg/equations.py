@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxou.linalg.arguments import as_arrays, broadcast_batches, check_choice, square_size
 from jaxou.linalg.dispatch import METHODS, MethodName, solve_batch
+from jaxou.linalg.fallback import with_fallback
 from jaxou.linalg.isolation import isolated
 from jaxou.linalg.layout import matmul
 from jaxou.linalg.status import Solution, Status, deliver, exact, tangent_of
@@ -62,7 +63,8 @@ def solve_lyapunov(
     a, q = as_arrays({"a": a, "q": q})
     size = square_size("a", a)
     _check({"a": a, "q": q}, (size, size), method)
-    return deliver(_solve_broadcast(a, None, q, method), full_output, _EXPLANATIONS)
+    solution = with_fallback(_solve_isolated, (a, None, q), method, _broadcast)
+    return deliver(solution, full_output, _EXPLANATIONS)
 
 
 @overload
@@ -82,7 +84,8 @@ def solve_sylvester(
     """
     a, b, q = as_arrays({"a": a, "b": b, "q": q})
     _check({"a": a, "b": b, "q": q}, (square_size("a", a), square_size("b", b)), method)
-    return deliver(_solve_broadcast(a, b, q, method), full_output, _EXPLANATIONS)
+    solution = with_fallback(_solve_isolated, (a, b, q), method, _broadcast)
+    return deliver(solution, full_output, _EXPLANATIONS)
 
 
 def _check(matrices: dict[str, Array], shape: tuple[int, int], method: str) -> None:
@@ -95,11 +98,17 @@ def _check(matrices: dict[str, Array], shape: tuple[int, int], method: str) -> N
     broadcast_batches({name: matrix.shape[:-2] for name, matrix in matrices.items()})
 
 
+Matrices = tuple[Array, Array | None, Array]
+
+
+def _broadcast(matrices: Matrices) -> Matrices:
+    batch = jnp.broadcast_shapes(*(m.shape[:-2] for m in matrices if m is not None))
+    return jax.tree.map(lambda m: jnp.broadcast_to(m, batch + m.shape[-2:]), matrices)
+
+
 @partial(jax.jit, static_argnames="method")
-def _solve_broadcast(a: Array, b: Array | None, q: Array, method: str) -> Solution:
-    batch = jnp.broadcast_shapes(*(m.shape[:-2] for m in (a, b, q) if m is not None))
-    matrices = jax.tree.map(lambda m: jnp.broadcast_to(m, batch + m.shape[-2:]), (a, b, q))
-    return isolated(lambda abq: solve(*abq, method=method), matrices)
+def _solve_isolated(matrices: Matrices, method: str) -> Solution:
+    return isolated(lambda abq: solve(*abq, method=method), _broadcast(matrices))
 
 
 def solve(a: Array, b: Array | None, q: Array, *, method: str, stable: bool = False) -> Solution:

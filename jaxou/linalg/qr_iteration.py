@@ -34,7 +34,8 @@ def schur(matrices: Array) -> tuple[Array, Array]:
         return (state[2] > 0).any() & (state[4] < _SWEEPS_PER_EIGENVALUE * size)
 
     counts = jnp.zeros(len(H), int)
-    H, U, last, _, _ = lax.while_loop(unfinished, step, (H, U, counts + size, counts, jnp.array(0)))
+    start: tuple[Array, ...] = (H, U, counts + size, counts, jnp.array(0))
+    H, U, last, _, _ = lax.while_loop(unfinished, step, start)
     return jnp.where((last > 0)[:, None, None], jnp.nan, jnp.triu(H)), U
 
 

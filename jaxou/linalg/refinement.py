@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -77,7 +78,7 @@ class _Pass(NamedTuple):
     backward: Array
     forward: Array
     status: Array
-    count: Array
+    passes: Array
 
 
 def _refine(operator: Operator, inverse: Inverse, q: Array) -> tuple[Array, Array, Array]:
@@ -94,40 +95,27 @@ def _refine(operator: Operator, inverse: Inverse, q: Array) -> tuple[Array, Arra
 
     def unsettled(state: _Pass) -> Array:
         rough = (state.backward > _REFINE_ABOVE * eps) | (state.forward > trusted)
-        return rough & (state.status == Status.OK) & (state.count < _MAX_PASSES)
+        return rough & (state.status == Status.OK) & (state.passes < _MAX_PASSES)
 
     def correct(state: _Pass) -> _Pass:
         active = unsettled(state)
         # The remainder can round to exactly zero, so the diagonal is also moved by half an ulp.
-        probe = jnp.where(state.count % 2, last_digit, -last_digit) * state.x
+        probe = jnp.where(state.passes % 2, last_digit, -last_digit) * state.x
         step, status = inverse(state.remainder + probe)
-        unit = power_of_two(-exponent(layout.max(magnitude(state.x + step))))
+        x = state.x + step
+        unit = power_of_two(-exponent(layout.max(magnitude(x))))
         change = layout.norm(step * unit) / (state.norm * unit)
-        needed = (state.backward > _REFINE_ABOVE * eps) | (change > trusted)
-        x = jnp.where(active & needed, state.x + step, state.x)
 
         remainder = q - operator(x)
         norm = layout.norm(x * unit) / unit
         terms = operator.norm * norm + q_norm
         backward = jnp.where(terms == 0, 0, layout.norm(remainder * unit) / (terms * unit))
         bound = jnp.where(terms == 0, 0, jnp.maximum(backward, eps) * terms / q_norm)
-        return _Pass(
-            x,
-            remainder,
-            *(
-                jnp.where(active, new, old)
-                for new, old in [
-                    (norm, state.norm),
-                    (backward, state.backward),
-                    (jnp.fmin(bound, change), state.forward),
-                    (status, state.status),
-                ]
-            ),
-            state.count + 1,
-        )
+        new = _Pass(x, remainder, norm, backward, jnp.fmin(bound, change), status, state.passes + 1)
+        return jax.tree.map(lambda new, old: jnp.where(active, new, old), new, state)
 
     zero, one = jnp.zeros_like(q_norm), jnp.ones_like(q_norm)
-    start = _Pass(jnp.zeros_like(q), q, zero, one, one, zero.astype(jnp.int8), jnp.array(0))
+    start = _Pass(jnp.zeros_like(q), q, zero, one, one, *[zero.astype(jnp.int8)] * 2)
     end = lax.while_loop(lambda state: unsettled(state).any(), correct, start)
     status = first_failure(
         end.status,

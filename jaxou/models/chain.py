@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxou.linalg.equations import solve
+from jaxou.linalg.fallback import QUICK, RETRY, is_automatic
 from jaxou.linalg.status import Solution, Status, first_failure, tangent_of
 from jaxou.linalg.tiling import absorbing_vmap, map_tiles, redo
 from jaxou.models import chain_quadrature as quadrature
@@ -53,58 +54,63 @@ class SpinChain(SpinModel):
         return first_failure((~quadrature.is_stable(self.K, self.V, self._n), Status.UNSTABLE))
 
     def _entropy_production(self, method: str) -> Solution:
-        if method != "auto":
+        if not is_automatic(method):
             return super()._entropy_production(method)
         fixed = self._restriction is None
         dense = 0 if fixed and self.N > _DENSE_UP_TO else min(self.N, _DENSE_UP_TO)
-        solution = self._integrate(jnp.asarray(self._n, jnp.int32)[None], dense)
+        solution = self._integrate(jnp.asarray(self._n, jnp.int32)[None], dense, method)
         return jax.tree.map(lambda x: x[..., 0], solution)
 
-    def _entropy_production_by_size(self, sizes: Sequence[int]) -> Solution:
+    def _entropy_production_by_size(self, sizes: Sequence[int], method: str) -> Solution:
         """Φ for chains of all these increasing sizes, on a last axis, from one pass."""
         dense = max((size for size in sizes if size <= _DENSE_UP_TO), default=0)
-        return self._integrate(jnp.array(sizes, jnp.int32), dense)
+        return self._integrate(jnp.array(sizes, jnp.int32), dense, method)
 
-    def _integrate(self, sizes: Array, dense: int) -> Solution:
+    def _integrate(self, sizes: Array, dense: int, method: str) -> Solution:
         K, V = (x.reshape(math.prod(self.batch_shape)) for x in (self.K, self.V))
-        amplitude, status, residual = _amplitude(0, dense, sizes, K, V)
+        amplitude, status, residual = _amplitude(0, dense, method, sizes, K, V)
         solution = Solution((K * V)[:, None] ** 2 * amplitude[:, 0], status, residual)
         return jax.tree.map(lambda x: x.reshape(*self.batch_shape, len(sizes)), solution)
 
     def _workspace(self, observable: str, method: str) -> int:
-        if (observable, method) == ("entropy_production", "auto"):
+        if observable == "entropy_production" and is_automatic(method):
             return 8
         return super()._workspace(observable, method)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _amplitude(order: int, dense: int, sizes: Array, K: Array, V: Array) -> Solution:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _amplitude(order: int, dense: int, method: str, sizes: Array, K: Array, V: Array) -> Solution:
     """Φ/(KV)² and its partial derivatives up to `order`, of shape (items, 3^order, sizes).
 
     The derivative of one order is read from the next, so each gets its own error control, and
     reverse mode stores nothing along the chain. Dense solves serve for sizes up to `dense`.
     """
-    return absorbing_vmap(partial(_amplitude_batch, order, dense), shared=1)(sizes, K, V)
+    return absorbing_vmap(partial(_amplitude_batch, order, dense, method), shared=1)(sizes, K, V)
 
 
 @_amplitude.defjvp
 def _amplitude_jvp(
-    order: int, dense: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    order: int, dense: int, method: str, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Solution, Solution]:
-    higher, status, residual = _amplitude(order + 1, dense, *primals)
+    higher, status, residual = _amplitude(order + 1, dense, method, *primals)
     value, by_K, by_V = jnp.split(higher, 3, axis=1)
     tangent = by_K * tangents[1][:, None, None] + by_V * tangents[2][:, None, None]
     solution = Solution(value, status, residual)
     return solution, tangent_of(solution, tangent)
 
 
-def _amplitude_batch(order: int, dense: int, sizes: Array, K: Array, V: Array) -> Solution:
+def _amplitude_batch(
+    order: int, dense: int, method: str, sizes: Array, K: Array, V: Array
+) -> Solution:
     # Past this many nodes the dense solve is cheaper.
     nodes = min(max(4 * dense**2, 2**10), 2**15) if dense else 2**15
     kernel = partial(quadrature.integrate, order, nodes, sizes)
     solution = map_tiles(kernel, quadrature.tile_size(order), K, V)
     if dense < 2:
         return solution
+    wanted = (solution.status == Status.NOT_CONVERGED) & (sizes <= dense)
+    if method == QUICK:
+        return solution._replace(status=jnp.where(wanted, RETRY, solution.status))
 
     def solve_pairs(pairs: Array) -> Solution:
         items, n = pairs // len(sizes), sizes[pairs[0] % len(sizes)]
@@ -115,7 +121,6 @@ def _amplitude_batch(order: int, dense: int, sizes: Array, K: Array, V: Array) -
         solution.status.reshape(-1),
         solution.residual.reshape(-1),
     )
-    wanted = (solution.status == Status.NOT_CONVERGED) & (sizes <= dense)
     value, status, residual = redo(solve_pairs, 1, wanted.reshape(-1), flat)
     shape = solution.status.shape
     return Solution(

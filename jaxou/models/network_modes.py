@@ -117,7 +117,7 @@ def entropy_production(tables: Tables, T: Array) -> Array:
 
         def pairs(x: Array) -> Array:
             """x_{l − k} + x_{l + k} for l = 1 … N."""
-            return sum(lax.dynamic_slice_in_dim(x, N + 1 + s * k, N) for s in (-1, 1))
+            return jnp.add(*(lax.dynamic_slice_in_dim(x, N + 1 + s * k, N) for s in (-1, 1)))
 
         weight = (rate - rates) ** 2 / (2 * (rate + rates)) * ((k <= n) & (site[1:, 0] <= n))
         return total - weight[:, None] * pairs(a) * (pairs(c) - c_k * with_c - v_k * with_v), None

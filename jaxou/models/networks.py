@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxou import runtime
 from jaxou.linalg.arguments import as_arrays
+from jaxou.linalg.fallback import is_automatic
 from jaxou.linalg.layout import matmul
 from jaxou.linalg.status import Solution, Status, exact, first_failure
 from jaxou.linalg.tiling import map_tiles
@@ -106,7 +107,7 @@ class Network(OUProcess):
         return self._rate()[..., None, None] * antisymmetric_part(product)
 
     def _covariance(self, method: str) -> Solution:
-        if method != "auto":
+        if not is_automatic(method):
             return super()._covariance(method)
         base, excess = self._excess()
         sigma = modes.filtered(excess, self._n, lambda k, m: 2 / (k + m))
@@ -114,7 +115,7 @@ class Network(OUProcess):
         return exact(self._unit()[..., None, None] * sigma, self._check())
 
     def _irreversibility(self, method: str) -> Solution:
-        if method != "auto":
+        if not is_automatic(method):
             return super()._irreversibility(method)
 
         def gain(k: Array, m: Array) -> Array:
@@ -125,7 +126,7 @@ class Network(OUProcess):
         return exact(scale * antisymmetric_part(Q), self._check())
 
     def _entropy_production(self, method: str) -> Solution:
-        if method != "auto":
+        if not is_automatic(method):
             return super()._entropy_production(method)
         tables = modes.Tables.build(self.N, self._n, self._power, self.dtype)
         tile = max(16, 2**12 // self.N) if runtime.on_cpu() else max(1, 2**22 // self.N)
@@ -134,7 +135,7 @@ class Network(OUProcess):
         return exact(self._rate() * phi.reshape(self.batch_shape), self._check())
 
     def _workspace(self, observable: str, method: str) -> int:
-        if (observable, method) == ("entropy_production", "auto"):
+        if observable == "entropy_production" and is_automatic(method):
             return 6 * self.N
         return super()._workspace(observable, method)
 

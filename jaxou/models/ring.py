@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxou.linalg.fallback import is_automatic
 from jaxou.linalg.layout import matmul
 from jaxou.linalg.status import Solution, Status, exact, first_failure
 from jaxou.models.spins import SpinModel
@@ -20,8 +21,8 @@ class SpinRing(SpinModel):
 
     The ring is stable for −½ < K < ½, and down to −1/(2 cos(π/N)) if N is odd. At the critical
     point K = ½ (and K = −½ for even N) one mode diffuses freely but carries no current. There Φ
-    and Q return their finite limits, with Φ = (N − 2) V², and derivatives are one-sided. S diverges,
-    so `covariance`, `status` and the dense methods report `Status.CRITICAL`.
+    and Q return their finite limits, with Φ = (N − 2) V², and derivatives are one-sided. S
+    diverges, so `covariance`, `status` and the dense methods report `Status.CRITICAL`.
     """
 
     _explanations: ClassVar[Mapping[Status, str]] = {
@@ -86,26 +87,26 @@ class SpinRing(SpinModel):
         return column[..., (site[:, None] - site) % self._n]
 
     def _covariance(self, method: str) -> Solution:
-        if method != "auto":
+        if not is_automatic(method):
             return super()._covariance(method)
         count, damping, _ = self._modes()
         S = self._circulant(1 / damping, count)
         return exact((S + S.mT) / 2, self._check())
 
     def _irreversibility(self, method: str) -> Solution:
-        if method != "auto":
+        if not is_automatic(method):
             return super()._irreversibility(method)
         count, _, H = self._modes()
         Q = self._circulant(1j * H, count)
         return exact((Q - Q.mT) / 2, self._check_currents())
 
     def _entropy_production(self, method: str) -> Solution:
-        if method != "auto":
+        if not is_automatic(method):
             return super()._entropy_production(method)
         count, damping, H = self._modes()
         return exact((count * damping * H**2).sum(axis=-1), self._check_currents())
 
     def _workspace(self, observable: str, method: str) -> int:
-        if (observable, method) == ("entropy_production", "auto"):
+        if observable == "entropy_production" and is_automatic(method):
             return 4 * self.N
         return super()._workspace(observable, method)

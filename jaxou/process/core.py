@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxou.linalg.arguments import as_arrays, check_choice, square_size
 from jaxou.linalg.dispatch import METHODS, MethodName
+from jaxou.linalg.fallback import with_fallback
 from jaxou.linalg.isolation import isolated
 from jaxou.linalg.status import Solution, Status, deliver
 from jaxou.process import stationary
@@ -85,7 +86,9 @@ class OUProcess(Parameters):
     def status(self, *, method: MethodName = "auto") -> Array:
         """A `Status` code per item: OK (0) where the stationary state exists. Never raises."""
         check_choice("method", method, METHODS)
-        return _status(self, method)
+        if self._knows_stability and method == "auto":
+            return _check(self)
+        return jax.lax.stop_gradient(self).covariance(method=method, full_output=True).status
 
     def covariance(self, *, method: MethodName = "auto", full_output: bool = False) -> Any:
         """The stationary covariance S = ⟨x xᵀ⟩, from B S + S Bᵀ = 2D.
@@ -110,7 +113,7 @@ class OUProcess(Parameters):
 
     def _observe(self, observable: str, method: str, full_output: bool) -> Any:
         check_choice("method", method, METHODS)
-        solution = _observe(self, observable, method)
+        solution = with_fallback(partial(_observe, observable), self, method, OUProcess._broadcast)
         return deliver(solution, full_output, self._explanations, stacklevel=4)
 
     # What follows is what a model may override. Results for failed items may be anything.
@@ -153,13 +156,10 @@ class OUProcess(Parameters):
 
 
 @partial(jax.jit, static_argnames=("observable", "method"))
-def _observe(process: OUProcess, observable: str, method: str) -> Solution:
+def _observe(observable: str, process: OUProcess, method: str) -> Solution:
     return isolated(lambda p: p._solve(observable, method), process._broadcast())
 
 
-@partial(jax.jit, static_argnames="method")
-def _status(process: OUProcess, method: str) -> Array:
-    process = jax.lax.stop_gradient(process)._broadcast()
-    if process._knows_stability and method == "auto":
-        return process._check()
-    return process._covariance(method).status
+@jax.jit
+def _check(process: OUProcess) -> Array:
+    return process._broadcast()._check()

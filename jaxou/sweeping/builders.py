@@ -75,6 +75,9 @@ def plan_buckets(model: Model, grid: Grid, differentiable: bool) -> list[Bucket]
         )
     corner = dict.fromkeys(grid.shape, slice(0, 1))
     if model in BUILT_IN:
+        for name, parameter in grid.parameters.items():
+            if name != "T" and parameter.own_dims:
+                raise ValueError(f"{name} must be a number or a 1-D sequence")
         point = grid.points(corner, grid.sizes[0], 1)
         first = jax.eval_shape(partial(_call, model, grid.sizes[0]), point)
         return [

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxou.linalg.fallback import QUICK, RETRY
 from jaxou.linalg.isolation import masked
 from jaxou.linalg.status import Solution, Status, first_failure
 from jaxou.process.core import OBSERVABLES, OUProcess
@@ -44,7 +45,7 @@ def evaluate(
         def solve(moved: dict[str, Array], name: str = observable) -> tuple[Array, Solution]:
             process: Any = build(N, points | moved if moved else points)
             if all_sizes:
-                solution = process._entropy_production_by_size(all_sizes)
+                solution = process._entropy_production_by_size(all_sizes, request.method)
             else:
                 solution = process._solve(name, request.method)
             return solution.value, solution
@@ -59,7 +60,11 @@ def evaluate(
             checked = masked(Solution(gradient, status, solution.residual))
             variables[gradient_name(observable, name)] = checked.value
             statuses.append(first_failure((checked.status != status, Status.NOT_CONVERGED)))
-    return variables | {"status": first_failure(*statuses)}
+    status = first_failure(*statuses)
+    if request.method == QUICK:  # the adjoint solve, too, may need the fallback
+        retry = jnp.isin(jnp.stack(statuses), jnp.array([RETRY, Status.NOT_CONVERGED]))
+        status = jnp.where(retry.any(axis=0), RETRY, status)
+    return variables | {"status": status}
 
 
 Solve = Callable[[dict[str, Array]], tuple[Array, Solution]]

@@ -104,7 +104,10 @@ class Grid:
     def blocks(self, shape: Mapping[str, int]) -> Iterator[Block]:
         """The boxes of that shape that cover the grid. Those at the far edges may be smaller."""
         cuts = [
-            [slice(start, min(start + shape[dim], length)) for start in range(0, length, shape[dim])]
+            [
+                slice(start, min(start + shape[dim], length))
+                for start in range(0, length, shape[dim])
+            ]
             for dim, length in self.shape.items()
         ]
         return (dict(zip(self.shape, box, strict=True)) for box in itertools.product(*cuts))

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxou.linalg.arguments import check_choice
 from jaxou.linalg.dispatch import METHODS
+from jaxou.linalg.fallback import QUICK, RETRY
 from jaxou.models.chain import SpinChain
 from jaxou.process.core import OBSERVABLES
 from jaxou.sweeping import builders
@@ -119,7 +120,7 @@ class Plan:
             if stage.all_sizes:
                 values = values[:, np.searchsorted(stage.all_sizes, self.grid.axes["N"])]
             else:
-                values = values[:, None][(..., *(slice(own[dim]) for dim in dims))]
+                values = values[tuple(map(slice, [None, *(own[dim] for dim in dims)]))][:, None]
             values = values.reshape(extent + values.shape[1:])
             if "N" in self.grid.axes:
                 results[name] = np.moveaxis(values, len(extent), [*self.grid.axes].index("N"))
@@ -129,7 +130,9 @@ class Plan:
 
     def region(self, chunk: Chunk) -> tuple[slice, ...]:
         """Where a chunk lies along each dimension of the grid."""
-        along_N = slice(None) if chunk.position is None else slice(chunk.position, chunk.position + 1)
+        along_N = (
+            slice(None) if chunk.position is None else slice(chunk.position, chunk.position + 1)
+        )
         return tuple((chunk.block | {"N": along_N})[dim] for dim in self.grid.axes)
 
     def _is_chain_pass(self) -> bool:
@@ -164,8 +167,17 @@ class Plan:
         return (work + 2 * (inputs + outputs)) * len(all_sizes or [N]) * self.grid.dtype.itemsize
 
 
-def _program(*static: Any) -> Callable[..., dict[str, jax.Array]]:
-    return jax.jit(functools.partial(evaluate, *static))
+def _program(request: Request, *static: Any) -> Callable[..., dict[str, jax.Array]]:
+    complete = jax.jit(functools.partial(evaluate, request, *static))
+    if request.method != "auto":
+        return complete
+    quick = jax.jit(functools.partial(evaluate, replace(request, method=QUICK), *static))
+
+    def program(*arguments: Any) -> dict[str, jax.Array]:
+        results = quick(*arguments)
+        return complete(*arguments) if (np.asarray(results["status"]) == RETRY).any() else results
+
+    return program
 
 
 _shared_program = functools.lru_cache(maxsize=64)(_program)

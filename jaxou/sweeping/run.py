@@ -88,7 +88,9 @@ def parse_memory(memory: int | str | None) -> int:
     """A budget in bytes."""
     if memory is None:
         return _CPU_BUDGET if runtime.on_cpu() else runtime.device_memory() // 4
-    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) *(?:([kmgt])(i?))?b?", str(memory).strip().lower())
+    match = re.fullmatch(
+        r"(\d+\.?\d*(?:e\+?\d+)?) *(?:([kmgt])(i?))?b?", str(memory).strip().lower()
+    )
     if not match or float(match[1]) == 0:
         raise ValueError(f"memory must be a size such as '500 MB' or '2 GiB', not {memory!r}")
     power = " kmgt".index(match[2] or " ")

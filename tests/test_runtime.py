@@ -1,0 +1,37 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+
+def run(code, **environment):
+    base = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
+    command = [sys.executable, "-W", "error", "-c", code]
+    return subprocess.run(command, capture_output=True, text=True, env=base | environment)
+
+
+def test_import_turns_on_float64_and_loads_nothing_heavy():
+    heavy = "{'xarray', 'pandas', 'matplotlib', 'zarr', 'dask', 'h5py', 'pydantic', 'optax'}"
+    result = run(
+        f"import sys, jax, jaxou; print(jax.numpy.ones(1).dtype, {heavy} & {{*sys.modules}})"
+    )
+    assert result.stdout.split() == ["float64", "set()"], result.stderr
+
+
+def test_jax_enable_x64_is_respected():
+    code = """
+import jaxou
+ds = jaxou.sweep(jaxou.SpinChain, {"N": [2, 3], "K": 0.5, "V": 1})
+phi = jaxou.OUProcess([[2, -1], [-1, 2]], [[10, 0], [0, 1]]).entropy_production(method="doubling")
+print(phi.dtype, ds.entropy_production.dtype, f"{phi:.4f} {float(ds.entropy_production[0]):.4f}")
+"""
+    result = run(code, JAX_ENABLE_X64="0")
+    assert result.stdout.split() == ["float32", "float32", "2.0250", "0.5000"], result.stderr
+
+
+@pytest.mark.parametrize("module", ["jax", "jaxlib.version"])
+def test_the_miscompiling_release_is_refused(module):
+    result = run(f"import jax, jaxlib.version; {module}.__version__ = '0.10.2'; import jaxou")
+    assert result.returncode == 1
+    assert "miscompiles large batches" in result.stderr
