@@ -3,11 +3,15 @@
 The process is dx = −B x dt + √(2D) dW. Only the names in `__all__` are public.
 """
 
+import importlib
+from types import ModuleType
+
 from jaxou import profiles
 from jaxou import runtime as _runtime
 from jaxou.linalg.equations import solve_lyapunov, solve_sylvester
 from jaxou.linalg.status import Solution, SolveError, SolveWarning, Status
 from jaxou.models.chain import SpinChain
+from jaxou.models.cyclic import CyclicProcess
 from jaxou.models.networks import RCNetwork, RLNetwork
 from jaxou.models.ring import SpinRing
 from jaxou.process.core import OUProcess
@@ -18,6 +22,7 @@ _runtime.prepare()
 __version__ = _runtime.VERSION
 
 __all__ = [
+    "CyclicProcess",
     "OUProcess",
     "RCNetwork",
     "RLNetwork",
@@ -31,4 +36,12 @@ __all__ = [
     "solve_lyapunov",
     "solve_sylvester",
     "sweep",
+    "theory",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Load the modules that bring in SciPy's statistics or Matplotlib when they are first used."""
+    if name in ("theory",):
+        return importlib.import_module(f"jaxou.{name}")
+    raise AttributeError(f"module 'jaxou' has no attribute {name!r}")

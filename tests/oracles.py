@@ -55,19 +55,23 @@ def stationary(B, D):
     return S, Q, np.trace(B.T @ np.linalg.solve(D, Q))
 
 
+def _covariance_mp(B, D):
+    pairs = [(i, j) for i in range(B.rows) for j in range(i + 1)]
+    where = {pair: k for k, (i, j) in enumerate(pairs) for pair in [(i, j), (j, i)]}
+    system = mpmath.zeros(len(pairs))
+    for row, (i, j) in enumerate(pairs):
+        for k in range(B.rows):
+            system[row, where[k, j]] += B[i, k]
+            system[row, where[i, k]] += B[j, k]
+    x = mpmath.lu_solve(system, [2 * D[pair] for pair in pairs])
+    return mpmath.matrix([[x[where[i, j]] for j in range(B.rows)] for i in range(B.rows)])
+
+
 def stationary_mp(B, D):
     """S, Q and Φ in 60 digits, rounded at the end. Entries may be floats or mpmath numbers."""
     with mpmath.workdps(60):
         B, D = (mpmath.matrix(m.tolist()) for m in (B, D))
-        pairs = [(i, j) for i in range(B.rows) for j in range(i + 1)]
-        where = {pair: k for k, (i, j) in enumerate(pairs) for pair in [(i, j), (j, i)]}
-        system = mpmath.zeros(len(pairs))
-        for row, (i, j) in enumerate(pairs):
-            for k in range(B.rows):
-                system[row, where[k, j]] += B[i, k]
-                system[row, where[i, k]] += B[j, k]
-        x = mpmath.lu_solve(system, [2 * D[pair] for pair in pairs])
-        S = mpmath.matrix([[x[where[i, j]] for j in range(B.rows)] for i in range(B.rows)])
+        S = _covariance_mp(B, D)
         Q = B * S - D
         product = B.T * D**-1 * Q
         phi = sum(product[i, i] for i in range(B.rows))
@@ -138,3 +142,35 @@ def ring_phi(N, K, V):
     """The closed form of section `rfss`, for 0 < K < 1/2."""
     mu = np.arccosh(1 / (2 * K))
     return N * (1 - np.tanh(mu) / np.tanh(N * mu / 2)) * V**2
+
+
+def definitions(B, D):
+    """Each observable without arguments, straight from its definition in the paper."""
+    S, Q, phi = stationary(B, D)
+    values, vectors = np.linalg.eigh(D)
+    inverse_root = vectors / np.sqrt(values) @ vectors.T
+    H, X = -1j * inverse_root @ Q @ inverse_root, np.linalg.solve(B @ S, D)
+    spectrum = np.sort_complex(np.linalg.eigvals(B))
+    return {
+        "covariance": S,
+        "spin_strengths": np.diag(S),
+        "onsager": B @ S,
+        "irreversibility": Q,
+        "hermitian_form": H,
+        "mobility": D @ np.linalg.inv(S) - B,
+        "fdr": X,
+        "fdr_spectrum": 1 / (1 + 1j * np.linalg.eigvalsh(H)),
+        "typical_fdr": np.trace(X) / len(X),
+        "asymmetry_index": np.linalg.eigvalsh(H)[-1],
+        "entropy_production": phi,
+        "spectrum": spectrum,
+        "spectral_gap": spectrum[0].real,
+    }
+
+
+def evolution_mp(B, D, t):
+    """G(t), and S(t) from S(0) = 0, in 60 digits. B must be stable."""
+    with mpmath.workdps(60):
+        S = _covariance_mp(*(mpmath.matrix(m.tolist()) for m in (B, D)))
+        G = mpmath.expm(-mpmath.matrix(B.tolist()) * t)
+        return np.array(G.tolist(), float), np.array((S - G * S * G.T).tolist(), float)

@@ -80,7 +80,9 @@ def _summary(dataset: "xarray.Dataset") -> Iterator[str]:
     counts.pop(Status.OK, None)
     yield f"failed: {format_counts(counts) or 'none'}"
     for name, data in dataset.drop_vars("status").data_vars.items():
-        yield f"{name}"
+        is_complex = data.dtype.kind == "c"
+        data = abs(data) if is_complex else data
+        yield f"|{name}|" if is_complex else f"{name}"
         if data.isnull().all():
             yield "  no values"
             continue

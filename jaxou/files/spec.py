@@ -13,6 +13,7 @@ import pydantic
 
 from jaxou import profiles
 from jaxou.linalg.arguments import check_choice, suggest
+from jaxou.process.observables import ARGUMENT_RANKS, OBSERVABLES
 from jaxou.sweeping.builders import BUILT_IN
 from jaxou.sweeping.plan import Plan
 from jaxou.sweeping.run import parse_memory
@@ -92,15 +93,15 @@ class SweepSpec(_Table):
         check_choice("model", self.model, _MODELS)
         model = _MODELS[self.model]
         keys = dict.fromkeys(["N", *inspect.signature(model).parameters])
+        for name in self.observables:
+            check_choice("observable", name, OBSERVABLES)
+            keys |= dict.fromkeys(OBSERVABLES[name].arguments)
         for key in self.grid:
             if key not in keys:
                 above = key in SweepSpec.model_fields
                 advice = "Move it above the line [grid]." if above else suggest(key, keys)
                 raise ValueError(f"unknown key 'grid.{key}' for {self.model}. {advice}")
-        grid = {
-            key: _temperatures(value) if key == "T" else _values(f"grid.{key}", value)
-            for key, value in self.grid.items()
-        }
+        grid = {key: _parameter(key, value) for key, value in self.grid.items()}
         memory = parse_memory(self.memory)
         return Plan(model, grid, self.observables, self.gradients, self.method, memory)
 
@@ -142,6 +143,14 @@ def _validate(kind: type[Parsed], table: dict[str, Any], where: str) -> Parsed:
     if fault["type"] == "value_error":
         raise ValueError(f"{key}: {fault['ctx']['error']}")
     raise ValueError(f"{key}: {fault['msg'].replace('Input', 'it')}, not {fault['input']!r:.60}")
+
+
+def _parameter(name: str, value: Any) -> Any:
+    if name == "T":
+        return _temperatures(value)
+    if ARGUMENT_RANKS.get(name) and isinstance(value, list) and value and type(value[0]) is list:
+        return [_parameter(name, row) for row in value]
+    return _values(f"grid.{name}", value)
 
 
 def _values(key: str, value: Any) -> Any:

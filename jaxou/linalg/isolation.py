@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxou.linalg.status import Solution, Status, first_failure, per_item, tangent_of
+from jaxou.linalg.status import INFINITE, Solution, Status, first_failure, per_item, tangent_of
 
 
 def masked(solution: Solution) -> Solution:
@@ -16,47 +16,63 @@ def masked(solution: Solution) -> Solution:
     value, status, residual = solution
     finite = jnp.isfinite(value).all(axis=tuple(range(status.ndim, value.ndim)))
     status = first_failure(status, (~finite, Status.OVERFLOW))
-    return Solution(jnp.where(per_item(status, value), jnp.nan, value), status, residual)
+    value = jnp.where(per_item(status, value), jnp.nan, value)
+    value = jnp.where(per_item(status == INFINITE, value), jnp.inf, value)
+    return Solution(value, jnp.where(status == INFINITE, 0, status), residual)
+
+
+def _is_real(x: Array) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.inexact)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def isolated(solve: Callable[[Any], Solution], inputs: Any) -> Solution:
-    """`masked(solve(inputs))`, where every leaf of `inputs` has the full batch shape in front.
+def isolated(solve: Callable[..., Solution], *inputs: Any) -> Solution:
+    """`masked(solve(*inputs))`, for pytrees whose float leaves have the full batch shape in front.
+
+    With two inputs the first lacks the last batch axis, along which all items share it.
 
     A failed item's derivatives are NaN too, rather than the 0 that a plain mask would give. If
     the caller leaves that item out (a zero cotangent), it adds nothing to the gradient, so a
     parameter shared by the whole batch keeps the gradient of the good items.
     """
-    return masked(solve(inputs))
+    return masked(solve(*inputs))
 
 
 @isolated.defjvp
 def _isolated_jvp(
-    solve: Callable[[Any], Solution], primals: tuple[Any], tangents: tuple[Any]
+    solve: Callable[..., Solution], primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Solution, Solution]:
-    def value_and_solution(inputs: Any) -> tuple[Array, Solution]:
-        solution = solve(inputs)
+    def value_and_solution(*inputs: Any) -> tuple[Array, Solution]:
+        solution = solve(*inputs)
         return solution.value, solution
 
-    _, derivative, solution = jax.linearize(value_and_solution, primals[0], has_aux=True)
+    _, derivative, solution = jax.linearize(value_and_solution, *primals, has_aux=True)
     solution = masked(solution)
-    value, failed = solution.value, solution.status != Status.OK
+    value = solution.value
+    failed = ~jnp.isfinite(value).all(axis=tuple(range(solution.status.ndim, value.ndim)))
+    flags = [failed.all(axis=-1), failed] if len(primals) == 2 else [failed]
 
-    def total(inputs: Any) -> Array:
-        """One number per item that depends on all of that item's inputs."""
-        sums = (x.sum(axis=tuple(range(failed.ndim, x.ndim))) for x in jax.tree.leaves(inputs))
-        return jnp.broadcast_to(per_item(sum(sums, jnp.zeros((), value.dtype)), value), value.shape)
+    def total(inputs: tuple[Any, ...]) -> Array:
+        """For each entry of the value, a number that depends on all of its item's inputs."""
+        result = jnp.zeros_like(value)
+        for flag, tree in zip(flags, inputs, strict=True):
+            for x in filter(_is_real, jax.tree.leaves(tree)):
+                result += per_item(x.sum(axis=tuple(range(flag.ndim, x.ndim))), value)
+        return result
 
-    clean = jax.tree.map(lambda t: jnp.where(per_item(failed, t), 0, t), tangents[0])
+    def cleared(flag: Array, tree: Any) -> Any:
+        return jax.tree.map(lambda t: jnp.where(per_item(flag, t), 0, t) if _is_real(t) else t, tree)
+
     bad = per_item(failed, value)
-    link = total(primals[0])
+    link = total(primals)
     link = jnp.where(bad & jnp.isfinite(link), link, 0)
     # A linear solve is the public way to give a linear map a transpose of its own. Its operator
     # is never applied; depending on the inputs, it carries the NaN into higher derivatives.
     poison = lax.custom_linear_solve(
         lambda t: link * t,
-        total(tangents[0]),
+        total(tangents),
         solve=lambda _, t: jnp.where(bad, jnp.nan, jnp.zeros_like(t)),
         transpose_solve=lambda _, t: jnp.where(bad & (t != 0), jnp.nan, jnp.zeros_like(t)),
     )
-    return solution, tangent_of(solution, jnp.where(bad, poison, derivative(clean)))
+    tangent = jnp.where(bad, poison, derivative(*map(cleared, flags, tangents)))
+    return solution, tangent_of(solution, tangent)

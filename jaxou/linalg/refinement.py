@@ -16,6 +16,7 @@ from jaxou.linalg.status import Solution, Status, first_failure
 Method = Callable[[Operator], Inverse]
 
 _MAX_PASSES = 6
+_SAFETY = 10  # the forward error is estimated from a single sample of round-off
 # In units of the machine epsilon. 45 of them are just under 1e-14 in float64.
 _REFINE_ABOVE = 8
 _REFUSE_ABOVE = 45
@@ -121,6 +122,6 @@ def _refine(operator: Operator, inverse: Inverse, q: Array) -> tuple[Array, Arra
         end.status,
         (~jnp.isfinite(end.norm), Status.OVERFLOW),
         (~(end.backward <= _REFUSE_ABOVE * eps), Status.NOT_CONVERGED),
-        (~(end.forward <= forward_tolerance(q.dtype)), Status.ILL_CONDITIONED),
+        (~(_SAFETY * end.forward <= forward_tolerance(q.dtype)), Status.ILL_CONDITIONED),
     )
     return end.x, status, end.backward

@@ -20,11 +20,11 @@ class Status(enum.IntEnum):
     UNSTABLE = 2
     """B has an eigenvalue whose real part is not positive."""
     SINGULAR = 3
-    """The matrix equation has no unique solution."""
+    """The matrix equation has no unique solution, or the quantity needs S⁻¹ and S is singular."""
     NOT_SYMMETRIC = 4
-    """D is not symmetric."""
+    """D or S0 is not symmetric."""
     NOT_POSITIVE = 5
-    """D is not positive definite, or a temperature or a circuit element is not positive."""
+    """D or S0 has a negative eigenvalue, or a temperature, circuit element or time is too low."""
     NOT_CONVERGED = 6
     """The method did not reach its tolerance."""
     ILL_CONDITIONED = 7
@@ -33,6 +33,16 @@ class Status(enum.IntEnum):
     """The answer is too large for the floating-point type."""
     CRITICAL = 9
     """The ring is exactly at its critical point, where the covariance diverges."""
+    SINGULAR_NOISE = 10
+    """The quantity needs D⁻¹, and D is singular."""
+    MIXED_PARITY = 11
+    """D couples an even variable to an odd one, or a parity is not ±1."""
+    NOT_DIAGONAL = 12
+    """The quantity needs a diagonal D."""
+
+
+INFINITE = np.int8(-2)
+"""The status of an item whose right answer is +∞. Callers see that value with `Status.OK`."""
 
 
 class Solution(NamedTuple):
@@ -77,7 +87,7 @@ class SolveWarning(RuntimeWarning):
     """Some items of a batch have no answer and are NaN."""
 
 
-def first_failure(*checks: Array | tuple[Array, Status]) -> Array:
+def first_failure(*checks: Array | tuple[Array, Status | np.int8]) -> Array:
     """Per item, the first code that is not OK. A check is codes, or a pair (failed, code)."""
     status = jnp.zeros((), jnp.int8)
     for check in reversed(checks):

@@ -34,6 +34,17 @@ def absorbing_vmap(kernel: Kernel, shared: int = 0) -> Kernel:
     return wrapped
 
 
+@custom_vmap
+def any_item(flags: Array) -> Array:
+    """Whether any flag is set, also across a caller's `vmap`, so that `lax.cond` stays a branch."""
+    return flags.any()
+
+
+@any_item.def_vmap
+def _any_item_rule(size: int, mapped: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_item(flags), False
+
+
 def map_tiles(kernel: Kernel, size: int, *arguments: Any) -> Any:
     """Apply the kernel to tiles of at most `size` items, one after the other.
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxou.linalg.equations import solve
 from jaxou.linalg.fallback import QUICK, RETRY, is_automatic
-from jaxou.linalg.status import Solution, Status, first_failure, tangent_of
+from jaxou.linalg.status import Solution, Status, exact, first_failure, tangent_of
 from jaxou.linalg.tiling import absorbing_vmap, map_tiles, redo
 from jaxou.models import chain_quadrature as quadrature
 from jaxou.models.spins import SpinModel
@@ -28,7 +28,7 @@ class SpinChain(SpinModel):
     2|K| √(1 − V²) cos(π/(N + 1)) < 1, which includes some K > ½.
 
     Φ costs O(N), by a quadrature with error control. Where that does not converge, a dense solve
-    takes over for N ≤ 1024. S and Q come from the dense solvers.
+    takes over for N ≤ 1024. The spectrum and the gap are closed forms, and the rest is dense.
     """
 
     _explanations: ClassVar[Mapping[Status, str]] = {
@@ -52,6 +52,23 @@ class SpinChain(SpinModel):
 
     def _stability(self) -> Array:
         return first_failure((~quadrature.is_stable(self.K, self.V, self._n), Status.UNSTABLE))
+
+    def _spectrum(self, method: str) -> Solution:
+        """`eqb`. Computed eigenvalues of this far from normal matrix would be wrong."""
+        offset = jnp.minimum(2 * jnp.arange(1, self.N + 1) - self._n - 1, self._n - 1)
+        cosines = jnp.sin(jnp.pi * offset.astype(self.dtype) / (2 * (self._n + 1)))
+        width = 2 * abs(self.K) * jnp.sqrt(abs((1 - self.V) * (1 + self.V)))
+        direction = jnp.where(abs(self.V) < 1, 1, 1j)
+        return exact(1 + (width * direction)[..., None] * cosines, self._validity())
+
+    def _spectral_gap(self, method: str) -> Solution:
+        """`gapchain`, arranged so that it does not cancel near the critical point."""
+        real = (abs(self.V) < 1) & (self._n > 1)
+        K, V = abs(self.K), jnp.where(real, self.V, 0)
+        root = jnp.sqrt((1 - V) * (1 + V))
+        sine = jnp.sin(jnp.pi / (2 * (jnp.asarray(self._n, self.dtype) + 1)))
+        gap = (1 - 2 * K) + 2 * K * (V**2 / (1 + root) + 2 * root * sine**2)
+        return exact(jnp.where(real, gap, 1), self._validity())
 
     def _entropy_production(self, method: str) -> Solution:
         if not is_automatic(method):

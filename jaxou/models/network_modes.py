@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.linalg.layout import matmul
+from jaxou.linalg.matrices import congruence
 
 Size = int | Array
 
@@ -45,7 +46,7 @@ def irreversible_part(T: Array, n: Size) -> Array:
     return jnp.where(n == 2, (T[..., :1] - T[..., 2:3]) * (jnp.arange(T.shape[-1]) == 0), excess)
 
 
-def _eigenvalues(N: int, n: Size, dtype: Any) -> Array:
+def eigenvalues(N: int, n: Size, dtype: Any) -> Array:
     k = jnp.minimum(jnp.arange(1, N + 1, dtype=dtype), n)
     return 4 * jnp.sin(jnp.pi * k / (2 * (n + 1))) ** 2
 
@@ -61,16 +62,21 @@ def _indices(start: int, stop: int) -> Array:
     return lax.optimization_barrier(jnp.arange(start, stop))
 
 
+def sine_basis(N: int, n: Size, dtype: Any) -> Array:
+    """The orthonormal eigenvectors of Δ. The matrix is symmetric, so it is its own inverse."""
+    k = _indices(1, N + 1)
+    basis = _wave(jnp.sin, k[:, None] * k, 2 * (n + 1), N, dtype)
+    return jnp.where(
+        (k[:, None] <= n) & (k <= n), basis * jnp.sqrt(2 / jnp.asarray(n + 1, dtype)), 0
+    )
+
+
 def filtered(T: Array, n: Size, gain: Callable[[Array, Array], Array]) -> Array:
     """𝒯 with its entry (k, l) in the sine basis multiplied by gain(λ_k, λ_l)."""
     N = T.shape[-1] - 1
-    k = _indices(1, N + 1)
-    basis = _wave(jnp.sin, k[:, None] * k, 2 * (n + 1), N, T.dtype)
-    basis = jnp.where((k[:, None] <= n) & (k <= n), basis, 0)
-    eigenvalues = _eigenvalues(N, n, T.dtype)
-    amplitudes = matmul(matmul(basis, temperature_matrix(T, n)), basis)
-    amplitudes *= gain(eigenvalues[:, None], eigenvalues) * 4 / (n + 1) / (n + 1)
-    return matmul(matmul(basis, amplitudes), basis)
+    basis, values = sine_basis(N, n, T.dtype), eigenvalues(N, n, T.dtype)
+    amplitudes = congruence(basis, temperature_matrix(T, n))
+    return congruence(basis, amplitudes * gain(values[:, None], values))
 
 
 class Tables(NamedTuple):
@@ -86,7 +92,7 @@ class Tables(NamedTuple):
     def build(cls, N: int, n: Size, power: int, dtype: Any) -> "Tables":
         j, m = _indices(0, 2 * N + 1), _indices(0, N + 1)
         cosines = _wave(jnp.cos, j[:, None] * (2 * m + 1), 4 * (n + 1), N, dtype)
-        return cls(n, jnp.where(m <= n, cosines, 0), _eigenvalues(N, n, dtype) ** power)
+        return cls(n, jnp.where(m <= n, cosines, 0), eigenvalues(N, n, dtype) ** power)
 
 
 def entropy_production(tables: Tables, T: Array) -> Array:

@@ -11,14 +11,17 @@ from jax import Array
 
 from jaxou import runtime
 from jaxou.linalg.arguments import as_arrays
+from jaxou.linalg.expm import Evolution, decay_of_modes, relaxed
 from jaxou.linalg.fallback import is_automatic
 from jaxou.linalg.layout import matmul
+from jaxou.linalg.matrices import antisymmetric_part, epsilon, symmetric_part
+from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.status import Solution, Status, exact, first_failure
 from jaxou.linalg.tiling import map_tiles
 from jaxou.models import network_modes as modes
 from jaxou.process.core import OUProcess
 from jaxou.process.pytree import fill_padding
-from jaxou.process.stationary import antisymmetric_part, symmetric_part
+from jaxou.process.stationary import Whitening
 
 
 class Network(OUProcess):
@@ -27,7 +30,7 @@ class Network(OUProcess):
     """
 
     _power: ClassVar[int]
-    _knows_stability = True
+    _knows_stability = _has_definite_noise = True
     _explanations: ClassVar[Mapping[Status, str]] = {
         **OUProcess._explanations,
         Status.NOT_FINITE: "a temperature or a circuit element is NaN or infinite",
@@ -87,7 +90,7 @@ class Network(OUProcess):
             D = symmetric_part(matmul(matmul(inverse, D), inverse))
         return (self._rate() * self._unit())[..., None, None] * D
 
-    def _check(self) -> Array:
+    def _validity(self) -> Array:
         # Padding repeats a temperature, so it needs no mask here.
         elements = [x[..., None] for name, x in self._arrays.items() if name != "T"]
         values = jnp.concatenate([self.T, *elements], axis=-1)
@@ -124,6 +127,55 @@ class Network(OUProcess):
         Q = modes.filtered(modes.irreversible_part(self.T, self._n), self._n, gain)
         scale = (self._rate() * self._unit())[..., None, None]
         return exact(scale * antisymmetric_part(Q), self._check())
+
+    def _whitened_irreversibility(self, method: str) -> tuple[Array, Solution]:
+        if not is_automatic(method):
+            return super()._whitened_irreversibility(method)
+        whitening, Q = Whitening.of(self.D), self._irreversibility(method)
+        status = first_failure(self._check_contrast(Q.status), whitening.status)
+        return whitening.root, exact(whitening.antisymmetric(Q.value), status)
+
+    def _check_contrast(self, status: Array) -> Array:
+        """The sine transform rounds relative to the hottest site, and inverses see the coldest."""
+        contrast = self.T.max(axis=-1) / self.T.min(axis=-1)
+        blurred = epsilon(self.T) * contrast * self._n > forward_tolerance(self.dtype)
+        return first_failure(status, (blurred, Status.ILL_CONDITIONED))
+
+    def _mobility(self, method: str) -> Solution:
+        mu = super()._mobility(method)
+        return mu._replace(status=self._check_contrast(mu.status))
+
+    def _fdr(self, method: str) -> Solution:
+        X = super()._fdr(method)
+        return X._replace(status=self._check_contrast(X.status))
+
+    def _rates(self) -> Array:
+        """The eigenvalues of B, in the order of the sine modes."""
+        return (
+            self._rate()[..., None] * modes.eigenvalues(self.N, self._n, self.dtype) ** self._power
+        )
+
+    def _spectrum(self, method: str) -> Solution:
+        k = jnp.arange(self.N)
+        rates = self._rates()[..., k if self._power > 0 else jnp.maximum(self._n - 1 - k, 0)]
+        return exact(rates + 0j, self._validity())
+
+    def _spectral_gap(self, method: str) -> Solution:
+        return exact(self._spectrum(method).value[..., 0].real, self._validity())
+
+    def _evolve(self, t: Array, noise: bool) -> Evolution:
+        decay, offset = decay_of_modes(self._rates()[..., None, :] * t[..., None])
+        basis = modes.sine_basis(self.N, self._n, self.dtype)
+        G = matmul(basis * decay[..., None, :], basis) + offset * jnp.eye(self.N, dtype=self.dtype)
+        elapsed = (self._rate()[..., None] * t)[..., None, None]
+
+        def gain(k: Array, m: Array) -> Array:
+            weight = 2 if self._power > 0 else 2 / (k * m)
+            return weight * relaxed(k**self._power + m**self._power, elapsed)
+
+        W = modes.filtered(self.T[..., None, :], self._n, gain) if noise else None
+        W = None if W is None else self._unit()[..., None, None, None] * W
+        return Evolution(G, W, jnp.zeros(t.shape, jnp.int8))
 
     def _entropy_production(self, method: str) -> Solution:
         if not is_automatic(method):

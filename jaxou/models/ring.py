@@ -1,4 +1,4 @@
-"""The Gaussian spin model on a ring, where every matrix is diagonal in the Fourier basis."""
+"""The Gaussian spin model on a ring."""
 
 from collections.abc import Mapping
 from typing import ClassVar
@@ -6,23 +6,22 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxou.linalg.fallback import is_automatic
-from jaxou.linalg.layout import matmul
-from jaxou.linalg.status import Solution, Status, exact, first_failure
+from jaxou.linalg.status import Status, first_failure
+from jaxou.models.cyclic import CyclicProcess, Modes
 from jaxou.models.spins import SpinModel
 
 
-class SpinRing(SpinModel):
+class SpinRing(SpinModel, CyclicProcess):
     """N Gaussian spins on a ring, with coupling K and asymmetry V.
 
         dx_n/dt = −x_n + K ((1 + V) x_{n−1} + (1 − V) x_{n+1}) + η_n,    D = 1
 
-    K and V broadcast to a batch. Φ costs O(N), and S and Q cost O(N²).
+    K and V broadcast to a batch. Φ and the other numbers cost O(N), and matrices O(N²).
 
     The ring is stable for −½ < K < ½, and down to −1/(2 cos(π/N)) if N is odd. At the critical
-    point K = ½ (and K = −½ for even N) one mode diffuses freely but carries no current. There Φ
-    and Q return their finite limits, with Φ = (N − 2) V², and derivatives are one-sided. S
-    diverges, so `covariance`, `status` and the dense methods report `Status.CRITICAL`.
+    point K = ½ (and K = −½ for even N) one mode diffuses freely but carries no current. There Φ,
+    Q, L, H, μ and X return their finite limits, with Φ = (N − 2) V², and derivatives are one-sided.
+    S diverges, so `covariance`, `status` and the dense methods report `Status.CRITICAL`.
     """
 
     _explanations: ClassVar[Mapping[Status, str]] = {
@@ -53,13 +52,14 @@ class SpinRing(SpinModel):
         folded = jnp.where(2 * k > self._n, self._n - k, k).astype(self.dtype)
         return jnp.sin(jnp.pi * folded / self._n)
 
-    def _modes(self) -> tuple[Array, Array, Array]:
-        """For k = 0 … N/2: how many momenta ±q_k there are, Re B_k, and H_k = Im B_k / Re B_k."""
-        k = jnp.arange(self.N // 2 + 1)
-        count = jnp.where(2 * k > self._n, 0, jnp.where((k == 0) | (2 * k == self._n), 1, 2))
+    def _modes(self) -> Modes:
+        k, count = jnp.arange(self.N // 2 + 1), self._count()
         damping = jnp.where(count > 0, self._damping(k), 1)
         rotation = 2 * (self.K * self.V)[..., None] * jnp.where(count == 2, self._sine(2 * k), 0)
-        return count.astype(self.dtype), damping, rotation / jnp.where(count == 2, damping, 1)
+        return Modes(count, damping, rotation, jnp.ones_like(damping))
+
+    def _excited(self, modes: Modes) -> Array:
+        return jnp.ones_like(modes.noise, bool)
 
     def _stability(self) -> Array:
         K, even = self.K, self._n % 2 == 0
@@ -69,44 +69,3 @@ class SpinRing(SpinModel):
         unstable = (K > 0.5) | ((K < -0.5) & (even | frustrated))
         critical = (K == 0.5) | ((K == -0.5) & even)
         return first_failure((unstable, Status.UNSTABLE), (critical, Status.CRITICAL))
-
-    def _check_currents(self) -> Array:
-        """The status of the quantities that have a limit at the critical point."""
-        status = self._check()
-        return jnp.where(status == Status.CRITICAL, 0, status)
-
-    def _circulant(self, eigenvalues: Array, count: Array) -> Array:
-        """The real matrix whose eigenvalue on exp(i q_k n) is given for k = 0 … N/2."""
-        site = jnp.arange(self.N)
-        if isinstance(self._n, int):
-            column = jnp.fft.irfft(eigenvalues, self.N)
-        else:  # an FFT needs a static length
-            turns = (site[: len(count), None] * site % self._n).astype(self.dtype) / self._n
-            waves = count[:, None] * jnp.exp(2j * jnp.pi * turns) / self._n
-            column = matmul(eigenvalues, waves).real
-        return column[..., (site[:, None] - site) % self._n]
-
-    def _covariance(self, method: str) -> Solution:
-        if not is_automatic(method):
-            return super()._covariance(method)
-        count, damping, _ = self._modes()
-        S = self._circulant(1 / damping, count)
-        return exact((S + S.mT) / 2, self._check())
-
-    def _irreversibility(self, method: str) -> Solution:
-        if not is_automatic(method):
-            return super()._irreversibility(method)
-        count, _, H = self._modes()
-        Q = self._circulant(1j * H, count)
-        return exact((Q - Q.mT) / 2, self._check_currents())
-
-    def _entropy_production(self, method: str) -> Solution:
-        if not is_automatic(method):
-            return super()._entropy_production(method)
-        count, damping, H = self._modes()
-        return exact((count * damping * H**2).sum(axis=-1), self._check_currents())
-
-    def _workspace(self, observable: str, method: str) -> int:
-        if observable == "entropy_production" and is_automatic(method):
-            return 4 * self.N
-        return super()._workspace(observable, method)

@@ -16,7 +16,7 @@ class SpinModel(OUProcess):
     """dx_n/dt = −x_n + K ((1 + V) x_{n−1} + (1 − V) x_{n+1}) + η_n, with D = 1."""
 
     _ranks: ClassVar[Mapping[str, int]] = {"K": 0, "V": 0}
-    _knows_stability = True
+    _knows_stability = _has_definite_noise = True
     _explanations: ClassVar[Mapping[Status, str]] = {
         **OUProcess._explanations,
         Status.NOT_FINITE: "K or V is NaN or infinite; both must be finite",
@@ -53,13 +53,8 @@ class SpinModel(OUProcess):
         """The matrix with a 1 at (m, n) if site n is the left neighbour of site m."""
         raise NotImplementedError
 
-    def _stability(self) -> Array:
-        """The status of finite K and V."""
-        raise NotImplementedError
-
-    def _check(self) -> Array:
-        finite = jnp.isfinite(self.K) & jnp.isfinite(self.V)
-        return first_failure((~finite, Status.NOT_FINITE), self._stability())
+    def _validity(self) -> Array:
+        return first_failure((~(jnp.isfinite(self.K) & jnp.isfinite(self.V)), Status.NOT_FINITE))
 
     def _skew(self) -> Array:
         left = self._left_neighbours()

@@ -20,7 +20,7 @@ class Parameters:
     """
 
     _ranks: ClassVar[Mapping[str, int]]
-    """Each parameter, and how many axes it has after the batch axes."""
+    """Each parameter, and how many axes it has after the batch axes. Some may be absent."""
 
     _arrays: dict[str, Array]
     _capacity: int
@@ -75,14 +75,19 @@ class Parameters:
         return self._capacity if self._restriction is None else self._restriction
 
     def _replace(self, N: int, n: Array | None, **arrays: Array) -> Self:
-        return self._unflatten(N, [*(self._arrays | arrays).values(), n])
+        return self._unflatten(N, [*map((self._arrays | arrays).get, self._ranks), n])
 
     def _restricted(self, n: int | Array) -> Self:
         """Treat all but the first n variables as padding."""
         return self._replace(self.N, jnp.asarray(n, jnp.int32))
 
-    def _broadcast(self) -> Self:
-        batch = self.batch_shape
+    def _reshaped(self, batch: tuple[int, ...]) -> Self:
+        old = len(self.batch_shape)
+        arrays = {name: x.reshape(batch + x.shape[old:]) for name, x in self._arrays.items()}
+        return self._replace(self.N, self._restriction, **arrays)
+
+    def _broadcast(self, batch: tuple[int, ...] | None = None) -> Self:
+        batch = self.batch_shape if batch is None else batch
         shapes = {k: batch + x.shape[x.ndim - self._ranks[k] :] for k, x in self._arrays.items()}
         stretched = {
             name: jnp.broadcast_to(x, shapes[name])
@@ -92,7 +97,7 @@ class Parameters:
         return self._replace(self.N, self._restriction, **stretched)
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], int]:
-        children = {name: self._arrays[name] for name in self._ranks}
+        children = {name: self._arrays.get(name) for name in self._ranks}
         named = [*children.items(), ("_restriction", self._restriction)]
         return [(jax.tree_util.GetAttrKey(name), x) for name, x in named], self._capacity
 
@@ -100,7 +105,7 @@ class Parameters:
     def _unflatten(cls, N: int, children: Any) -> Self:
         *arrays, restriction = children
         self = object.__new__(cls)
-        named = dict(zip(cls._ranks, arrays, strict=True))
+        named = {k: x for k, x in zip(cls._ranks, arrays, strict=True) if x is not None}
         vars(self).update(_arrays=named, _capacity=N, _restriction=restriction)
         return self
 

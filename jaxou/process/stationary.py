@@ -6,34 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxou.linalg import matrices as mx
 from jaxou.linalg.equations import solve
 from jaxou.linalg.layout import matmul
+from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.scaling import exponent, power_of_two
 from jaxou.linalg.status import Solution, Status, first_failure, per_item
-
-
-def symmetric_part(matrix: Array) -> Array:
-    return matrix / 2 + matrix.mT / 2
-
-
-def antisymmetric_part(matrix: Array) -> Array:
-    return matrix / 2 - matrix.mT / 2
-
-
-def check_matrices(B: Array, D: Array) -> Array:
-    """The status of B and D as far as it shows without a solve: all but stability."""
-    B, D = lax.stop_gradient((B, D))
-    eps = float(jnp.finfo(D.dtype).eps)
-    finite = jnp.isfinite(B).all(axis=(-2, -1)) & jnp.isfinite(D).all(axis=(-2, -1))
-    D = _rescaled(D, _units(D))
-    size = jnp.sqrt(abs(_diagonal(D)))
-    skewed = abs(D - D.mT) > eps ** (2 / 3) * size[..., :, None] * size[..., None, :]
-    positive = _pivots(lax.linalg.cholesky(D), D) > 2 * D.shape[-1] * eps
-    return first_failure(
-        (~finite, Status.NOT_FINITE),
-        (skewed.any(axis=(-2, -1)), Status.NOT_SYMMETRIC),
-        (~positive.all(axis=-1), Status.NOT_POSITIVE),
-    )
 
 
 class Problem(NamedTuple):
@@ -41,10 +19,14 @@ class Problem(NamedTuple):
 
     B: Array
     D: Array
+    skew: Array
+    """(B D − D Bᵀ)/2, which drives every current."""
     status: Array
     """What is known before solving."""
     known_stable: bool
     """Whether `status` already covers stability."""
+    definite_noise: bool
+    """Whether D is known to be positive definite."""
     method: str
 
     def solve(self, friction: Array, source: Array) -> Solution:
@@ -62,61 +44,52 @@ class Problem(NamedTuple):
         )
         return Solution(value, status, residual)
 
-
-def covariance(problem: Problem) -> Solution:
-    """S, from B S + S Bᵀ = 2D."""
-    S, status, residual = problem.solve(problem.B, symmetric_part(problem.D))
-    return Solution(S + S.mT, status, residual)
-
-
-class Whitened(NamedTuple):
-    """A process in the coordinates root⁻¹ x, in which D = 1."""
-
-    root: Array
-    """The Cholesky factor of D."""
-    B: Array
-    A: Array
-    """The antisymmetric part of the whitened B."""
-    Q: Solution
-    """The whitened irreversibility, from B Q + Q Bᵀ = 2A."""
-
-    def entropy_production(self) -> Solution:
-        return self.Q._replace(value=(self.A * self.Q.value).sum(axis=(-2, -1)))
+    def covariance(self) -> Solution:
+        """S, from B S + S Bᵀ = 2D."""
+        S = self.solve(self.B, self.D)
+        return S._replace(value=S.value + S.value.mT)
 
     def irreversibility(self) -> Solution:
-        Q = matmul(matmul(self.root, self.Q.value), self.root.mT)
-        return self.Q._replace(value=antisymmetric_part(Q))
+        """Q, from an equation of its own, since B S − D cancels near equilibrium."""
+        Q = self.solve(self.B, self.skew)
+        return Q._replace(value=Q.value - Q.value.mT)
 
 
-def whiten(problem: Problem, skew: Array | None) -> Whitened:
-    """Solve for Q itself, since B S − D cancels near equilibrium.
+class Whitening(NamedTuple):
+    """The coordinates root⁻¹ x, in which D = 1. Where D is singular they are x itself."""
 
-    `skew` is (B D − D Bᵀ)/2, from a model that knows it more exactly than B and D tell.
-    """
-    units = _units(problem.D)
-    B = problem.B * (units[..., None, :] / units[..., :, None])
-    D = symmetric_part(_rescaled(problem.D, units))
-    skew = _skew_product(B, D) if skew is None else _rescaled(skew, units)
-    root = lax.linalg.cholesky(D, symmetrize_input=False)
+    root: Array
+    definite: Array
+    status: Array
 
-    def divide(matrix: Array) -> Array:
-        return lax.linalg.triangular_solve(root, matrix, left_side=True, lower=True)
+    @classmethod
+    def of(cls, D: Array) -> "Whitening":
+        definite = mx.exceeds(D, mx.rank_tolerance(D))
+        units = mx.units_of(D)
+        root = lax.linalg.cholesky(mx.choose(definite, mx.in_units(D, units), mx.identity(D)))
+        # A pivot of D is known to about eps, and results divide by it.
+        blurred = mx.diagonal(root) ** 2 < mx.epsilon(D) / forward_tolerance(D.dtype)
+        status = first_failure((blurred.any(axis=-1), Status.ILL_CONDITIONED))
+        return cls(jnp.where(definite[..., None], units, 1)[..., None] * root, definite, status)
 
-    # A pivot of D is known to about eps, and Φ divides by it.
-    floor = float(jnp.finfo(D.dtype).eps) ** 0.75
-    blurred = ~(_pivots(root, D) > floor).all(axis=-1)
-    status = first_failure(problem.status, (blurred, Status.ILL_CONDITIONED))
-    B, A = divide(matmul(B, root)), antisymmetric_part(divide(divide(skew).mT).mT)
-    Q = problem._replace(status=status).solve(B, 2 * A)
-    return Whitened(units[..., :, None] * root, B, A, Q)
+    def friction(self, B: Array) -> Array:
+        return self._divide(matmul(B, self.root))
+
+    def antisymmetric(self, matrix: Array) -> Array:
+        return mx.antisymmetric_part(self._divide(self._divide(matrix).mT).mT)
+
+    def _divide(self, matrix: Array) -> Array:
+        return lax.linalg.triangular_solve(self.root, matrix, left_side=True, lower=True)
 
 
-def _skew_product(B: Array, D: Array) -> Array:
+def skew_product(B: Array, D: Array) -> Array:
     """(B D − D Bᵀ)/2, with about 20 more bits than the plain formula keeps near equilibrium.
 
     The leading bits of B and D multiply without any rounding, so they cancel exactly.
     """
     bits = (jnp.finfo(B.dtype).nmant - math.ceil(math.log2(max(B.shape[-1], 1)))) // 2 - 1
+    units = mx.units_of(D)
+    B, D = mx.map_in_units(B, units), mx.in_units(D, units)
 
     def head(matrix: Array, axis: int) -> Array:
         matrix = lax.stop_gradient(matrix)
@@ -125,23 +98,30 @@ def _skew_product(B: Array, D: Array) -> Array:
 
     B_head, D_head = head(B, -1), head(D, -2)
     rest = matmul(B_head, D - D_head) + matmul(B - B_head, D)
-    return antisymmetric_part(matmul(B_head, D_head)) + antisymmetric_part(rest)
+    skew = mx.antisymmetric_part(matmul(B_head, D_head)) + mx.antisymmetric_part(rest)
+    return mx.in_units(skew, 1 / units)
 
 
-def _diagonal(matrix: Array) -> Array:
-    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+def inverse_onsager(D: Array, Q: Solution) -> Solution:
+    """L⁻¹ = (D + Q)⁻¹ = S⁻¹ B⁻¹, which gives μ and X with no second solve."""
+    inverse, error = mx.checked_inverse(D + Q.value)
+    # Round-off in a huge Q swamps D, and equilibration would hide that.
+    size = mx.outer(jnp.sqrt(mx.diagonal(D)))
+    swamped = (size > 0) & (mx.epsilon(D) * abs(Q.value) > forward_tolerance(D.dtype) * size)
+    status = first_failure(
+        Q.status,
+        (swamped.any(axis=mx.MATRIX), Status.ILL_CONDITIONED),
+        (error > forward_tolerance(D.dtype), Status.SINGULAR),
+    )
+    return Solution(inverse, status, Q.residual)
 
 
-def _units(D: Array) -> Array:
-    """Powers of two near √D_nn."""
-    size = abs(_diagonal(lax.stop_gradient(D)))
-    return power_of_two(exponent(jnp.where(size > 0, size, 1)) >> 1)
-
-
-def _rescaled(matrix: Array, units: Array) -> Array:
-    return matrix * (1 / units[..., :, None]) * (1 / units[..., None, :])
-
-
-def _pivots(root: Array, D: Array) -> Array:
-    """The share of each variable's noise that the earlier variables do not explain."""
-    return _diagonal(root) ** 2 / _diagonal(D)
+def log_density(S: Solution, x: Array, n: int | Array) -> Solution:
+    """ln P(x) for x of shape (..., points, N), of which the first n entries count."""
+    root = lax.linalg.cholesky(S.value)
+    inside = jnp.arange(x.shape[-1]) < n
+    white = lax.linalg.triangular_solve(root, (x * inside).mT, left_side=True, lower=True)
+    norm = (inside * jnp.log(math.sqrt(2 * math.pi) * mx.diagonal(root))).sum(axis=-1)
+    status = first_failure(S.status, (~mx.is_well_conditioned(S.value), Status.SINGULAR))
+    value = -(white**2).sum(axis=-2) / 2 - norm[..., None]
+    return Solution(value, status[..., None], S.residual[..., None])

@@ -5,7 +5,7 @@ integer, so that sweeping N does not cost a compilation per size.
 """
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -20,10 +20,11 @@ from jaxou.models.chain import SpinChain
 from jaxou.models.networks import RCNetwork, RLNetwork
 from jaxou.models.ring import SpinRing
 from jaxou.process.core import OUProcess
-from jaxou.sweeping.grid import Grid, Table
+from jaxou.process.observables import OBSERVABLES, OPTIONAL_ARGUMENTS
+from jaxou.sweeping.evaluate import Request
+from jaxou.sweeping.grid import Grid, Points, Table
 
 Model = Callable[..., OUProcess]
-Points = dict[str, Any]
 
 NETWORKS = (RLNetwork, RCNetwork)
 BUILT_IN = (SpinRing, SpinChain, *NETWORKS)
@@ -43,14 +44,20 @@ class Bucket:
     """Traced: from N and those arrays to the processes."""
 
 
-def complete_arguments(
-    model: Model, given: Mapping[str, Any], gradients: Sequence[str]
-) -> dict[str, Any]:
-    """Check the grid's keys against the model, and add the defaults that a gradient needs."""
-    parameters = _named_parameters(model)
+def complete_arguments(model: Model, given: Mapping[str, Any], request: Request) -> dict[str, Any]:
+    """Check the grid's keys against the model and the observables, and add the defaults needed."""
+    parameters, gradients = _named_parameters(model), request.gradients
     for name in given:
-        if name != "N" and not _accepts(model, name):
-            check_choice(f"parameter of {model_name(model)}", name, parameters)
+        if name in request.arguments and name in parameters:
+            raise ValueError(
+                f"{name} is a parameter of both the model and an observable; rename it"
+            )
+        if name not in ("N", *request.arguments) and not _accepts(model, name):
+            choices = [*parameters, *sorted(request.arguments)]
+            check_choice(f"parameter of {model_name(model)}", name, choices)
+    for observable in request.observables:
+        for name in {*OBSERVABLES[observable].arguments} - {*given, *OPTIONAL_ARGUMENTS}:
+            raise ValueError(f"the observable {observable} needs {name} in the grid")
     missing = [k for k, p in parameters.items() if p.default is p.empty and k not in given]
     if missing:
         raise ValueError(f"{model_name(model)} needs {' and '.join(missing)} in the grid")
@@ -73,12 +80,11 @@ def plan_buckets(model: Model, grid: Grid, differentiable: bool) -> list[Bucket]
             f"{model_name(model)} takes no N. To sweep the size of a network, give T as a family "
             "from jaxou.profiles; otherwise leave N out"
         )
-    corner = dict.fromkeys(grid.shape, slice(0, 1))
     if model in BUILT_IN:
         for name, parameter in grid.parameters.items():
-            if name != "T" and parameter.own_dims:
+            if name not in ("T", *grid.arguments) and parameter.own_dims:
                 raise ValueError(f"{name} must be a number or a 1-D sequence")
-        point = grid.points(corner, grid.sizes[0], 1)
+        point, _ = grid.corner(grid.sizes[0])
         first = jax.eval_shape(partial(_call, model, grid.sizes[0]), point)
         return [
             Bucket(
@@ -92,7 +98,7 @@ def plan_buckets(model: Model, grid: Grid, differentiable: bool) -> list[Bucket]
     kinds: dict[Any, dict[int | None, int]] = {}
     traceable = True
     for N in dict.fromkeys(grid.sizes):
-        point = {name: x[0] for name, x in grid.points(corner, N, 1).items()}
+        point = {name: x[0] for name, x in grid.corner(N)[0].items()}
         process, traced = _sample(model, N, point, grid, differentiable)
         kinds.setdefault((type(process), process.dtype), {})[N] = process.N
         traceable &= traced

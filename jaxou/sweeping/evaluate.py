@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,8 +12,10 @@ from jax import Array
 
 from jaxou.linalg.fallback import QUICK, RETRY
 from jaxou.linalg.isolation import masked
-from jaxou.linalg.status import Solution, Status, first_failure
-from jaxou.process.core import OBSERVABLES, OUProcess
+from jaxou.linalg.status import INFINITE, Solution, Status, first_failure
+from jaxou.process import observables
+from jaxou.process.core import OUProcess
+from jaxou.process.observables import OBSERVABLES
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,17 @@ class Request:
     observables: tuple[str, ...]
     gradients: tuple[str, ...]
     method: str
+
+    @property
+    def arguments(self) -> set[str]:
+        """What the observables themselves take, such as times."""
+        return {key for name in self.observables for key in OBSERVABLES[name].arguments}
+
+    def by(self, observable: str) -> tuple[str, ...]:
+        """The parameters that one observable is differentiated by."""
+        unused = self.arguments - {*OBSERVABLES[observable].arguments}
+        smooth = OBSERVABLES[observable].is_smooth
+        return tuple(key for key in self.gradients if smooth and key not in unused)
 
 
 def gradient_name(observable: str, parameter: str) -> str:
@@ -34,37 +48,53 @@ def evaluate(
     all_sizes: tuple[int, ...] | None,
     N: Array,
     points: Any,
+    arguments: dict[str, Array],
 ) -> dict[str, Array]:
     """Every variable of the result, with the points on the first axis.
 
-    With `all_sizes` the process is a chain, and a second axis runs over those sizes.
+    `points` is for the model and `arguments` for the observables. With `all_sizes` the process is
+    a chain, and a second axis runs over those sizes.
     """
+
+    def solve(name: str, moved: dict[str, Array]) -> tuple[Array, Solution]:
+        parameters = {key: x for key, x in moved.items() if key not in arguments}
+        process: Any = build(N, points | parameters if parameters else points)
+        if all_sizes:
+            solution = process._entropy_production_by_size(all_sizes, request.method)
+        else:
+            solution = _at_points(name, request.method, process, arguments | moved)
+        return solution.value, solution
+
     variables, statuses = {}, []
-    for observable in request.observables:
-
-        def solve(moved: dict[str, Array], name: str = observable) -> tuple[Array, Solution]:
-            process: Any = build(N, points | moved if moved else points)
-            if all_sizes:
-                solution = process._entropy_production_by_size(all_sizes, request.method)
-            else:
-                solution = process._solve(name, request.method)
-            return solution.value, solution
-
-        one_number = not (OBSERVABLES[observable] or all_sizes)
-        differentiate = _pull_back if one_number else _push_forward
-        wrt = {name: points[name] for name in request.gradients}
-        solution, gradients = differentiate(solve, wrt) if wrt else (solve({})[1], {})
-        variables[observable], status, _ = masked(solution)
+    for name in request.observables:
+        wrt = {key: (arguments if key in arguments else points)[key] for key in request.by(name)}
+        differentiate = _push_forward if OBSERVABLES[name].dims or all_sizes else _pull_back
+        raw, gradients = (
+            differentiate(partial(solve, name), wrt) if wrt else (solve(name, {})[1], {})
+        )
+        variables[name], status, _ = masked(raw)
         statuses.append(status)
-        for name, gradient in gradients.items():
-            checked = masked(Solution(gradient, status, solution.residual))
-            variables[gradient_name(observable, name)] = checked.value
+        for key, gradient in gradients.items():
+            unbounded = (raw.status == INFINITE, Status.NOT_CONVERGED)
+            checked = masked(Solution(gradient, first_failure(status, unbounded), raw.residual))
+            variables[gradient_name(name, key)] = checked.value
             statuses.append(first_failure((checked.status != status, Status.NOT_CONVERGED)))
     status = first_failure(*statuses)
     if request.method == QUICK:  # the adjoint solve, too, may need the fallback
         retry = jnp.isin(jnp.stack(statuses), jnp.array([RETRY, Status.NOT_CONVERGED]))
         status = jnp.where(retry.any(axis=0), RETRY, status)
     return variables | {"status": status}
+
+
+def _at_points(name: str, method: str, process: OUProcess, given: dict[str, Array]) -> Solution:
+    """One observable, where each process of the batch has one value of each argument."""
+    arguments = {key: given[key][:, None] for key in OBSERVABLES[name].arguments}
+    if not arguments:
+        return observables.solve(name, method, process)
+    for key, x in arguments.items():
+        arguments[key] = observables.from_number(key, x, process) if x.ndim == 2 else x
+    process = process._broadcast((len(next(iter(arguments.values()))),))
+    return jax.tree.map(lambda x: x[:, 0], observables.solve(name, method, process, arguments))
 
 
 Solve = Callable[[dict[str, Array]], tuple[Array, Solution]]

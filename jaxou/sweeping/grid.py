@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from jaxou.linalg.arguments import as_numeric, as_size, common_dtype
+from jaxou.process.observables import ARGUMENT_RANKS
 from jaxou.profiles import Profile
 
+Points = dict[str, Any]
 Block = dict[str, slice]
 """A box in the grid: one slice for each dimension but N."""
 
@@ -59,10 +61,18 @@ class Grid:
         given: the caller's mapping.
         network: whether T is known to be a vector, so that a 1-D T is one profile.
         floating: the parameters whose integer values are to be passed on as floats.
+        arguments: the keys that are for the observables and not for the model.
     """
 
-    def __init__(self, given: Mapping[str, Any], network: bool, floating: Collection[str]) -> None:
-        self._floating = floating
+    def __init__(
+        self,
+        given: Mapping[str, Any],
+        network: bool,
+        floating: Collection[str],
+        arguments: Collection[str],
+    ) -> None:
+        self._floating = {*floating, *arguments}
+        self.arguments = [name for name in given if name in arguments]
         self.axes: dict[str, np.ndarray] = {}
         """The coordinates of each swept dimension, in the caller's order."""
         self.parameters: dict[str, Table | Profiles] = {}
@@ -74,7 +84,9 @@ class Grid:
                 self.sizes = [*_sizes(value)]
                 axes = {"N": np.array(self.sizes)} if np.ndim(value) else {}
             else:
-                self.parameters[name] = _parameter(name, value, network)
+                state = name in arguments and ARGUMENT_RANKS[name] and np.ndim(value)
+                parameter = _state(name, value) if state else _parameter(name, value, network)
+                self.parameters[name] = parameter
                 axes = self.parameters[name].axes
             for dim in axes.keys() & self.axes.keys():
                 raise ValueError(f"two parameters need the dimension {dim!r}; rename one")
@@ -112,8 +124,15 @@ class Grid:
         ]
         return (dict(zip(self.shape, box, strict=True)) for box in itertools.product(*cuts))
 
-    def points(self, block: Block, N: int | None, count: int) -> dict[str, np.ndarray]:
-        """Each parameter at the points of a block, in C order; the last repeats up to `count`."""
+    def corner(self, N: int | None) -> tuple[Points, Points]:
+        """The first point."""
+        return self.points(dict.fromkeys(self.shape, slice(0, 1)), N, 1)
+
+    def points(self, block: Block, N: int | None, count: int) -> tuple[Points, Points]:
+        """The model's parameters and the observables' arguments at the points of a block.
+
+        Points come in C order, and the last one repeats up to `count`.
+        """
         shape = block_extent(block)
         flat = np.minimum(np.arange(count), math.prod(shape) - 1)
         offsets = np.unravel_index(flat, shape) if shape else ()
@@ -126,7 +145,8 @@ class Grid:
             elif values.dtype.kind in "iu":  # narrow integers would wrap around in a model
                 values = values.astype(int)
             points[name] = np.broadcast_to(values, (count, *parameter.own_shape(N)))
-        return points
+        arguments = {name: points.pop(name) for name in self.arguments}
+        return points, arguments
 
 
 def block_extent(block: Block) -> tuple[int, ...]:
@@ -163,6 +183,17 @@ def _parameter(name: str, value: Any, network: bool) -> Table | Profiles:
         return Table(values, {name: values} if values.ndim else {})
     own_dims = tuple(f"{name}_axis{i}" for i in range(values.ndim - 1))
     return Table(values, {f"{name}_index": np.arange(len(values))}, own_dims)
+
+
+def _state(name: str, value: Any) -> Table:
+    """One vector or matrix for an observable, or a stack of them."""
+    values = np.array(as_numeric(name, value, real=True))
+    own_dims = (f"{name}_row", f"{name}_column")[: ARGUMENT_RANKS[name]]
+    if values.ndim - len(own_dims) not in (0, 1):
+        kind = "vector" if len(own_dims) == 1 else "matrix"
+        raise ValueError(f"{name} must be a number, one {kind} or a stack, not {values.shape}")
+    stacked = values.ndim > len(own_dims)
+    return Table(values, {f"{name}_index": np.arange(len(values))} if stacked else {}, own_dims)
 
 
 def _family(profile: Profile) -> Profiles:

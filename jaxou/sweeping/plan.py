@@ -13,7 +13,7 @@ from jaxou.linalg.arguments import check_choice
 from jaxou.linalg.dispatch import METHODS
 from jaxou.linalg.fallback import QUICK, RETRY
 from jaxou.models.chain import SpinChain
-from jaxou.process.core import OBSERVABLES
+from jaxou.process.observables import OBSERVABLES, check_shape, default_arguments
 from jaxou.sweeping import builders
 from jaxou.sweeping.builders import Bucket, Model
 from jaxou.sweeping.evaluate import Request, evaluate, gradient_name
@@ -62,21 +62,30 @@ class Plan:
             raise TypeError(f"grid must map parameter names to values, not be {given!r:.60}")
         self.model = model
         self.request = _request(observables, gradients, method)
-        given = builders.complete_arguments(model, given, self.request.gradients)
+        given = builders.complete_arguments(model, given, self.request)
         floating = [*given] if model in builders.BUILT_IN else self.request.gradients
-        self.grid = Grid(given, model in builders.NETWORKS, floating)
+        self.grid = Grid(given, model in builders.NETWORKS, floating, self.request.arguments)
         buckets = builders.plan_buckets(model, self.grid, bool(self.request.gradients))
         self.variables = {N: n for bucket in buckets for N, n in bucket.variables.items()}
         """For each value of N, the number of variables of the process."""
 
+        for name in self.grid.arguments:
+            for N, n in self.variables.items():
+                check_shape(name, self.grid.parameters[name].own_shape(N), n)
+
         self.own_dims: dict[str, tuple[str, ...]] = {}
         """For each variable of the result, its dimensions beyond those of the grid."""
+        self.dtypes: dict[str, np.dtype] = {}
         for observable in self.request.observables:
-            self.own_dims[observable] = OBSERVABLES[observable]
-            for name in self.request.gradients:
-                dims = OBSERVABLES[observable] + self.grid.parameters[name].own_dims
-                self.own_dims[gradient_name(observable, name)] = dims
-        self.own_dims["status"] = ()
+            dims, _, is_complex, _ = OBSERVABLES[observable]
+            variables = {observable: dims} | {
+                gradient_name(observable, name): dims + self.grid.parameters[name].own_dims
+                for name in self.request.by(observable)
+            }
+            self.own_dims |= variables
+            dtype = np.result_type(self.grid.dtype, np.complex64 if is_complex else np.float32)
+            self.dtypes |= dict.fromkeys(variables, dtype)
+        self.own_dims["status"], self.dtypes["status"] = (), np.dtype(np.int8)
         reserved = {*self.own_dims, *(dim for dims in self.own_dims.values() for dim in dims)}
         for name in reserved & {*given}:
             raise ValueError(f"a parameter cannot be called {name!r}, which the result uses")
@@ -95,7 +104,7 @@ class Plan:
 
     def own_sizes(self, N: int | None) -> dict[str, int]:
         """The length, at this N, of each dimension that is not one of the grid's."""
-        sizes = {"row": self.variables[N], "column": self.variables[N]}
+        sizes = dict.fromkeys(["row", "column", "mode"], self.variables[N])
         for parameter in self.grid.parameters.values():
             sizes |= zip(parameter.own_dims, parameter.own_shape(N), strict=True)
         return sizes
@@ -111,8 +120,12 @@ class Plan:
         """Each variable on the chunk, with the grid's dimensions first and no padding."""
         stage, block, position = chunk
         N = self.grid.sizes[position or 0]
-        points = self.grid.points(block, N, math.prod(stage.block_shape.values()))
-        padded = stage.program(np.int32(N or 0), stage.bucket.prepare(N, points))
+        count = math.prod(stage.block_shape.values())
+        points, arguments = self.grid.points(block, N, count)
+        for name, value in default_arguments(self.grid.dtype).items():
+            if name in self.request.arguments:
+                arguments.setdefault(name, np.full(count, value, self.grid.dtype))
+        padded = stage.program(np.int32(N or 0), stage.bucket.prepare(N, points), arguments)
         extent, own = block_extent(block), self.own_sizes(N)
         results = {}
         for name, dims in self.own_dims.items():
@@ -154,12 +167,12 @@ class Plan:
     def _bytes_per_point(self, bucket: Bucket, all_sizes: tuple[int, ...] | None) -> int:
         N = max(bucket.variables, key=bucket.variables.__getitem__)
         own, request = self.own_sizes(N), self.request
-        point = self.grid.points(dict.fromkeys(self.grid.shape, slice(0, 1)), N, 1)
+        point, arguments = self.grid.corner(N)
         process = jax.eval_shape(bucket.build, np.int32(N or 0), bucket.prepare(N, point))
-        directions = sum(point[name].size for name in request.gradients)
+        directions = sum((point | arguments)[name].size for name in request.gradients)
         work = max(
             process._workspace(name, request.method)
-            * (1 + (directions if OBSERVABLES[name] else 2 * bool(directions)))
+            * (1 + (directions if OBSERVABLES[name].dims else 2 * bool(directions)))
             for name in request.observables
         )
         inputs = sum(x.size for x in point.values())

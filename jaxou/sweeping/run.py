@@ -39,6 +39,7 @@ def sweep(
             one process. Only a parameter named N may change its size.
         grid: each parameter's values. A sequence becomes a dimension, and a number stays fixed.
             T may be a 2-D array (profile, site), a family from `jaxou.profiles` or a list of them.
+            Arguments of the observables, such as the time t, go here too.
         observables: names of methods of the process.
         gradients: the parameters to differentiate every observable by.
         method: as for the observables.
@@ -60,7 +61,7 @@ def run(plan: Plan, progress: bool | None) -> "xarray.Dataset":
     import xarray
 
     dimensions = labels.dimensions(plan)
-    dtypes = dict.fromkeys(dimensions, plan.grid.dtype) | {"status": np.dtype(np.int8)}
+    dtypes = plan.dtypes
     needed = sum(math.prod(dims.values()) * dtypes[k].itemsize for k, dims in dimensions.items())
     if needed > runtime.host_memory():
         raise ValueError(

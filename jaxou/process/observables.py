@@ -1,0 +1,148 @@
+"""The list of observables, and the way from a caller's arguments to a compiled evaluation."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxou.linalg.arguments import as_numeric, broadcast_batches
+from jaxou.linalg.fallback import with_fallback
+from jaxou.linalg.isolation import isolated
+from jaxou.linalg.status import Solution, Status, first_failure
+from jaxou.process.generic import GenericProcess
+
+
+class Observable(NamedTuple):
+    dims: tuple[str, ...] = ()
+    """The names of the result's own axes."""
+    arguments: tuple[str, ...] = ()
+    is_complex: bool = False
+    is_smooth: bool = True
+
+
+_VECTOR, _MATRIX = ("row",), ("row", "column")
+
+OBSERVABLES = {
+    "entropy_production": Observable(),
+    "covariance": Observable(_MATRIX),
+    "spin_strengths": Observable(_VECTOR),
+    "onsager": Observable(_MATRIX),
+    "irreversibility": Observable(_MATRIX),
+    "hermitian_form": Observable(_MATRIX, is_complex=True),
+    "mobility": Observable(_MATRIX),
+    "fdr": Observable(_MATRIX),
+    "fdr_spectrum": Observable(("mode",), is_complex=True),
+    "typical_fdr": Observable(),
+    "asymmetry_index": Observable(),
+    "spectrum": Observable(("mode",), is_complex=True),
+    "spectral_gap": Observable(),
+    "is_reversible": Observable((), ("rtol",), is_smooth=False),
+    "log_density": Observable((), ("x",)),
+    "current": Observable(_VECTOR, ("x",)),
+    "green": Observable(_MATRIX, ("t",)),
+    "mean_at": Observable(_VECTOR, ("t", "x0")),
+    "covariance_at": Observable(_MATRIX, ("t", "S0")),
+    "correlation": Observable(_MATRIX, ("tau",)),
+    "response": Observable(_MATRIX, ("tau",)),
+    "correlation_at": Observable(_MATRIX, ("t", "s", "S0")),
+    "response_at": Observable(_MATRIX, ("t", "s")),
+    "entropy_production_shares": Observable(_VECTOR),
+    "spectral_density": Observable(_MATRIX, ("omega",), is_complex=True),
+    "entropy_production_density": Observable((), ("omega",)),
+}
+
+ARGUMENT_RANKS = {"t": 0, "s": 0, "tau": 0, "omega": 0, "rtol": 0, "x": 1, "x0": 1, "S0": 2}
+"""How many axes of length N each argument has."""
+
+OPTIONAL_ARGUMENTS = ("S0", "rtol")
+
+_APPENDED = ("t", "s", "tau", "omega")  # their axes follow the batch instead of joining it
+
+
+def default_arguments(dtype: np.dtype) -> dict[str, float]:
+    return {"S0": 0.0, "rtol": float(jnp.finfo(dtype).eps) ** (2 / 3)}
+
+
+def check_shape(name: str, shape: tuple[int, ...], N: int) -> None:
+    """Refuse a state that is neither one number nor of the size of the process."""
+    own = (N,) * ARGUMENT_RANKS[name]
+    if shape and own and shape[-len(own) :] != own:
+        wanted = ", ".join(map(str, own))
+        raise ValueError(f"{name} must be a number or have shape (..., {wanted}), not {shape}")
+
+
+def from_number(name: str, number: Array, process: GenericProcess) -> Array:
+    """A number given for a state stands for that value at every site, with no correlations."""
+    if ARGUMENT_RANKS[name] == 0:
+        return number
+    vector = jnp.where(jnp.arange(process.N) < process._n, number[..., None], 0)
+    return (
+        vector if ARGUMENT_RANKS[name] == 1 else vector[..., None] * jnp.eye(process.N, dtype=bool)
+    )
+
+
+def solve(
+    name: str, method: str, process: GenericProcess, arguments: Mapping[str, Array] | None = None
+) -> Solution:
+    """One observable, unmasked. Arguments have the batch shape and then one axis of points."""
+    value, status, residual = getattr(process, f"_{name}")(method, **(arguments or {}))
+    for key, x in (arguments or {}).items():
+        finite = jnp.isfinite(x).all(axis=tuple(range(x.ndim - ARGUMENT_RANKS[key], x.ndim)))
+        status = first_failure((~finite, Status.NOT_FINITE), status)
+    return Solution(value, status, jnp.broadcast_to(residual, status.shape))
+
+
+def evaluate(name: str, method: str, process: GenericProcess, given: Mapping[str, Any]) -> Solution:
+    """One observable, as a caller asks for it."""
+    if not given:
+        return with_fallback(partial(_plain, name), process, method, GenericProcess._broadcast)
+    defaults, arguments = default_arguments(process.dtype), {}
+    for key, value in given.items():
+        x = as_numeric(key, defaults.get(key) if value is None else value, real=True)
+        check_shape(key, x.shape, process.N)
+        arguments[key] = x.astype(process.dtype)
+    return _with_arguments(name, process, method, arguments)
+
+
+@partial(jax.jit, static_argnames=("name", "method"))
+def _plain(name: str, process: GenericProcess, method: str) -> Solution:
+    return isolated(partial(solve, name, method), process._broadcast())
+
+
+@partial(jax.jit, static_argnames=("name", "method"))
+def _with_arguments(
+    name: str, process: GenericProcess, method: str, arguments: dict[str, Array]
+) -> Solution:
+    """Gather the axes along which the process does not vary, so that it is solved only once."""
+    arguments = {k: x if x.ndim else from_number(k, x, process) for k, x in arguments.items()}
+    shapes = {k: x.shape[: x.ndim - ARGUMENT_RANKS[k]] for k, x in arguments.items()}
+    times = broadcast_batches({k: shape for k, shape in shapes.items() if k in _APPENDED})
+    states = {k: shape for k, shape in shapes.items() if k not in _APPENDED}
+    batch = broadcast_batches({"the process": process.batch_shape} | states)
+    varying = (1,) * (len(batch) - len(process.batch_shape)) + process.batch_shape
+    full = batch + times
+    item_axes = [axis for axis, length in enumerate(varying) if length != 1]
+    order = item_axes + [axis for axis in range(len(full)) if axis not in item_axes]
+    sorted_shape = tuple(full[axis] for axis in order)
+    items, points = sorted_shape[: len(item_axes)], math.prod(sorted_shape[len(item_axes) :])
+
+    def arrange(key: str, x: Array) -> Array:
+        own = x.shape[len(shapes[key]) :]
+        x = x if key in _APPENDED else x.reshape(shapes[key] + (1,) * len(times) + own)
+        x = jnp.moveaxis(jnp.broadcast_to(x, full + own), order, range(len(full)))
+        return x.reshape(*items, points, *own)
+
+    def restore(x: Array) -> Array:
+        x = x.reshape(sorted_shape + x.shape[len(items) + 1 :])
+        return jnp.moveaxis(x, range(len(full)), order)
+
+    arranged = {key: arrange(key, x) for key, x in arguments.items()}
+    solution = isolated(
+        partial(solve, name, method), process._broadcast()._reshaped(items), arranged
+    )
+    return jax.tree.map(restore, solution)

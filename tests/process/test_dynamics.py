@@ -1,0 +1,120 @@
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+
+from jaxou import CyclicProcess, OUProcess, RCNetwork, RLNetwork, SolveError, SpinRing, Status
+
+import oracles
+from oracles import assert_close, derivative, gaussian, positive, stable
+
+I2 = np.eye(2)
+TIMES = np.array([1e-12, 1e-6, 0.01, 1, 10.7, 300, 1e4, 1e7, 1e9])
+
+
+def check_evolution(process, tolerance):
+    G, S = np.asarray(process.green(TIMES)), np.asarray(process.covariance_at(TIMES))
+    for item in np.ndindex(process.batch_shape):
+        B, D = np.array(process.B[item]), np.array(process.D[item])
+        for i, t in enumerate(TIMES):
+            expected_G, expected_S = oracles.evolution_mp(B, D, t)
+            assert_close(G[item][i], expected_G, tolerance)
+            assert_close(S[item][i], expected_S, tolerance)
+        apart = 1 - np.eye(len(B))  # at short times the couplings are far below the round-off of 1
+        assert_close(G[item][0] * apart, -1e-12 * B * apart, 1e-9)
+
+
+def test_hard_matrices_at_all_times():
+    B = [
+        [[0.01, 1], [-1, 0.01]],  # a rotation
+        [[1, 1], [0, 1]],  # a Jordan block
+        [[1e-9, 1e-3], [0, 1]],  # stiff
+        [[1, 1e6], [0, 2]],  # far from normal
+        [[1, -1e-12], [1e12, 2]],  # SI units
+    ]
+    check_evolution(OUProcess(B, [[2, 0], [0, 1]]), 3e-12)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: SpinRing(4, 0.4, 2),
+        lambda: CyclicProcess([3, 1, -1], [2, 0.5, 0.5]),
+        lambda: RLNetwork([1, 5, 2, 9], 2, 3),
+        lambda: RCNetwork([1, 5, 2, 9], 2, 3),
+    ],
+)
+def test_models_at_all_times(make):
+    check_evolution(make(), 1e-12)
+
+
+def test_from_any_initial_state(rng):
+    B, D, S0, x0 = stable(rng, 3, (2,)), positive(rng, 3), positive(rng, 3), gaussian(rng, (2, 3))
+    process, t = OUProcess(B, D), np.array([0, 0.5, 2])
+    G = scipy.linalg.expm(-B[:, None] * t[:, None, None])
+    S = np.array([oracles.stationary(b, D)[0] for b in B])[:, None]
+    transient = S + G @ (S0 - S) @ G.mT
+    assert_close(process.mean_at(t, x0), (G @ x0[:, None, :, None])[..., 0], 1e-13)
+    assert_close(process.covariance_at(t, S0), transient, 1e-13)
+
+    C = process.correlation([t, -t], method="doubling")
+    assert_close(C, np.stack([G @ S, (G @ S).mT], axis=1), 1e-13)
+    assert_close(process.response([-1, 0, 2]), np.stack([0 * G[:, 0], G[:, 0], G[:, 2]], 1), 1e-13)
+    later = G[:, 2:] @ transient
+    assert_close(
+        process.correlation_at([t + 2, t], [t, t + 2], S0), np.stack([later, later.mT], 1), 1e-13
+    )
+    assert_close(process.response_at(t + 1, 1), G, 1e-13)
+
+
+def test_no_stationary_state_is_needed():
+    free_and_unstable = OUProcess(np.diag([0, -1]), I2)
+    assert_close(free_and_unstable.covariance_at(3), np.diag([6, np.expm1(6)]), 1e-14)
+    assert SpinRing(4, 0.5, 1).covariance_at(1e9).sum() == pytest.approx(4 * 2e9)  # it diffuses
+    status = free_and_unstable.green([1, 1e4], full_output=True).status
+    np.testing.assert_array_equal(status, [Status.OK, Status.OVERFLOW])
+
+
+def test_a_phase_lost_to_round_off_is_refused():
+    rotor = OUProcess([[0, 1], [-1, 0]], I2)
+    G, status, _ = rotor.green([1e9, 1e17], full_output=True)
+    assert G[0, 0, 0] == pytest.approx(np.cos(1e9), abs=1e-6)
+    np.testing.assert_array_equal(status, [Status.OK, Status.ILL_CONDITIONED])
+    np.testing.assert_array_equal(OUProcess(I2, I2).green([1e40, 1e300]), np.zeros((2, 2, 2)))
+
+
+def test_gradients_in_the_matrices_and_the_time(rng):
+    B, D, dB, weight = (
+        stable(rng, 3),
+        positive(rng, 3),
+        gaussian(rng, (3, 3)),
+        gaussian(rng, (3, 3)),
+    )
+
+    def reference(B, t):
+        G, S = scipy.linalg.expm(-B * t), oracles.stationary(B, D)[0]
+        return (weight * (S + G @ (np.eye(3) - S) @ G.T)).sum()
+
+    def loss(B, t):
+        return (weight * OUProcess(B, D).covariance_at(t, 1)).sum()
+
+    times = np.array([0, 2.0, 1e9])
+    by_B, by_t = jax.jit(jax.vmap(jax.grad(loss, (0, 1)), (None, 0)))(B, times)
+    for i, t in enumerate(times):
+        expected = derivative(lambda B, t=t: reference(B, t), B, dB, 1e-4)
+        assert (by_B[i] * dB).sum() == pytest.approx(expected, rel=1e-8, abs=1e-10)
+        assert by_t[i] == pytest.approx(derivative(lambda t: reference(B, t), t), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("t", "S0", "message"),
+    [
+        (-1, I2, "a time is negative"),
+        (np.nan, I2, "t or S0 is not finite"),
+        (1, [[1, 1], [0, 1]], "S0 is not symmetric"),
+        (1, -I2, "S0 is not positive"),
+    ],
+)
+def test_a_wrong_start_is_named(t, S0, message):
+    with pytest.raises(SolveError, match=message):
+        OUProcess(I2, I2).covariance_at([t, t], S0)
