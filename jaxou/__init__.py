@@ -8,6 +8,9 @@ from types import ModuleType
 
 from jaxou import profiles
 from jaxou import runtime as _runtime
+from jaxou.extremal.family import extremal_sweep
+from jaxou.extremal.result import ExtremalProfile
+from jaxou.extremal.search import extremal_profile
 from jaxou.linalg.equations import solve_lyapunov, solve_sylvester
 from jaxou.linalg.status import Solution, SolveError, SolveWarning, Status
 from jaxou.models.chain import SpinChain
@@ -23,6 +26,7 @@ __version__ = _runtime.VERSION
 
 __all__ = [
     "CyclicProcess",
+    "ExtremalProfile",
     "OUProcess",
     "RCNetwork",
     "RLNetwork",
@@ -32,6 +36,9 @@ __all__ = [
     "SpinChain",
     "SpinRing",
     "Status",
+    "extremal_profile",
+    "extremal_sweep",
+    "plot",
     "profiles",
     "solve_lyapunov",
     "solve_sylvester",
@@ -42,6 +49,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """Load the modules that bring in SciPy's statistics or Matplotlib when they are first used."""
-    if name in ("theory",):
+    if name in ("plot", "theory"):
         return importlib.import_module(f"jaxou.{name}")
     raise AttributeError(f"module 'jaxou' has no attribute {name!r}")

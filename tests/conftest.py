@@ -1,3 +1,4 @@
+import logging
 from pathlib import Path
 
 import hypothesis
@@ -41,8 +42,6 @@ def _free_compiled_programs():
 @pytest.fixture
 def compilations():
     """The names of the programs that JAX compiles during the test."""
-    import logging
-
     names = []
 
     class Recorder(logging.Handler):
@@ -52,6 +51,7 @@ def compilations():
 
     handler, logger = Recorder(), logging.getLogger("jax")
     logger.addHandler(handler)
-    with jax.log_compiles():
-        yield names
+    jax.config.update("jax_log_compiles", True)  # the context manager misses other threads
+    yield names
+    jax.config.update("jax_log_compiles", False)
     logger.removeHandler(handler)

@@ -174,3 +174,15 @@ def evolution_mp(B, D, t):
         S = _covariance_mp(*(mpmath.matrix(m.tolist()) for m in (B, D)))
         G = mpmath.expm(-mpmath.matrix(B.tolist()) * t)
         return np.array(G.tolist(), float), np.array((S - G * S * G.T).tolist(), float)
+
+
+def network_phi(kind, T):
+    """Φ for a batch of profiles, from NumPy, in the eigenbasis of the symmetric B."""
+    T = np.asarray(T, float)
+    incidence = np.eye(T.shape[-1] - 1, T.shape[-1]) - np.eye(T.shape[-1] - 1, T.shape[-1], k=1)
+    values, vectors = np.linalg.eigh(incidence @ incidence.T)
+    rates = values if kind == "RL" else 1 / values
+    noise = vectors.T @ incidence * (1 if kind == "RL" else rates[:, None])
+    D = noise * T[..., None, :] @ noise.T
+    Q = D * (rates[:, None] - rates) / (rates[:, None] + rates)
+    return np.diagonal(np.linalg.solve(D, Q), axis1=-2, axis2=-1) @ rates

@@ -2,7 +2,10 @@
 
 import typer
 
+from jaxou.cli.analyze import analyze
 from jaxou.cli.info import info
+from jaxou.cli.optimize import optimize
+from jaxou.cli.stored import export, plot
 from jaxou.cli.sweep import sweep
 
 app = typer.Typer(
@@ -13,5 +16,5 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(sweep)
-app.command()(info)
+for command in (sweep, optimize, analyze, plot, export, info):
+    app.command()(command)

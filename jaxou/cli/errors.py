@@ -6,15 +6,16 @@ from pathlib import Path
 
 import typer
 
+from jaxou.sweeping.identity import DifferentResultError
+
 
 @contextlib.contextmanager
 def reported(source: Path | None = None) -> Iterator[None]:
     """Print a fault, after the name of the file it comes from, and exit with status 2."""
     try:
         yield
-    except FileExistsError as error:
-        advice = "" if error.errno else ". Choose another path with -o, or replace it with --force."
-        _fail(f"{error}{advice}")
+    except DifferentResultError as error:
+        _fail(f"{error}. Choose another path, or replace it with --force.")
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except (TypeError, ValueError) as error:

@@ -1,96 +1,100 @@
 """`jaxou sweep`."""
 
+import contextlib
+import json
 import time
-from collections.abc import Iterator
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
-import numpy as np
 import typer
 
+from jaxou import runtime
+from jaxou.cli import saving
 from jaxou.cli.errors import reported
-from jaxou.files.spec import read_spec
-from jaxou.linalg.status import Status, count_statuses, format_counts
-from jaxou.sweeping import labels
-from jaxou.sweeping.run import run
-
-if TYPE_CHECKING:
-    import xarray
+from jaxou.sweeping import identity
+from jaxou.sweeping.estimate import estimate_seconds
+from jaxou.sweeping.plan import Plan
+from jaxou.sweeping.run import run_in_memory, run_to_store
 
 
 def sweep(
     spec: Annotated[Path, typer.Argument(metavar="SPEC.toml", help="The sweep to run.")],
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="PATH", help="The result. [default: ./SPEC.nc]"),
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="PATH",
+            help="A .nc file, or a .zarr store that can be resumed. [default: ./SPEC.nc]",
+        ),
     ] = None,
-    force: Annotated[
-        bool, typer.Option("--force", help="Compute again, and replace whatever is at PATH.")
+    force: saving.Force = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only measure the size and the time.")
     ] = False,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+    ] = None,
 ) -> None:
-    """Run a sweep, and save the result as netCDF with a plot beside it."""
+    """Run a sweep, and save the result with a plot beside it."""
+    # Loaded here, so that the other commands need not wait for them.
+    from jaxou.cli.summary import summary
+    from jaxou.files import exports, results
+    from jaxou.files.spec import SweepSpec
+    from jaxou.plot.overview import overview
+
     started = time.perf_counter()
     with reported(spec):
-        parsed = read_spec(spec)
+        parsed = SweepSpec.read(spec)
         plan = parsed.plan()
-    # These take a second to load, which `jaxou info` and a faulty spec need not wait for.
-    from jaxou.files import results
-    from jaxou.plot.sweeps import overview
+        if dry_run:
+            return _estimate(plan)
 
-    made = labels.attributes(plan) | {"spec": parsed.identity()}
+    def difference(attributes: Mapping[str, Any]) -> str | None:
+        if "spec" not in attributes:
+            return "it is not a sweep"
+        return identity.difference(json.loads(attributes["spec"]), identity.describe(plan))
+
     with reported():
-        path = _result_path(spec, output)
-        picture = path.with_suffix(".png")
-        results.check_writable(path)
-        if not force:
-            results.check_figure(picture)
-        reused = path.exists() and not force
-        if reused:
-            same = ["spec", "precision", "jaxou_version"]
-            dataset = results.load_matching(path, {key: made[key] for key in same})
+        path = saving.result_path(spec, output, (".nc", ".zarr"), force)
+        source, note = {"spec_file": parsed.text}, None
+        if path.suffix == ".zarr":
+            with _connect(scheduler) as client:
+                _, _, kept = run_to_store(plan, path, client, None, source, replace=force)
+            dataset = results.open_result(path)
+            note = f"resumed: {kept:,} points were there already" if kept else None
+        elif (found := saving.existing(path, force, difference)) is not None:
+            dataset, note = found, f"{path} already holds this sweep; --force computes it again"
         else:
-            dataset = run(plan, progress=None).assign_attrs(made)
-            results.save_dataset(dataset, path)
-        results.save_figure(overview(dataset), picture)
-
-    for line in _summary(dataset):
-        typer.echo(line)
-    device = f"{dataset.attrs['device']}, {dataset.attrs['precision']}"
-    if reused:
-        typer.echo(f"{path} already holds this sweep ({device}); --force computes it again")
-    else:
-        typer.echo(f"time: {time.perf_counter() - started:.1f} s on {device}")
-    typer.echo(f"result: {path}\nplot: {picture}")
+            with _connect(scheduler) as client:
+                dataset = run_in_memory(plan, client, None)[0].assign_attrs(source)
+            exports.write_netcdf(dataset, path)
+        typer.echo("\n".join([*summary(dataset), *filter(None, [note])]))
+        results.save_figure(overview(dataset), path.with_suffix(".png"))
+    device = f"the cluster at {scheduler}" if scheduler else runtime.device_name()
+    typer.echo(f"time: {time.perf_counter() - started:.1f} s on {device}, {plan.grid.dtype}")
+    return typer.echo(f"result: {path}\nplot: {path.with_suffix('.png')}")
 
 
-def _result_path(spec: Path, output: Path | None) -> Path:
-    default = Path(spec.stem + ".nc")
-    if output is None or output.is_dir():
-        return (output or Path()) / default
-    if output.suffix != ".nc":
-        raise ValueError(f"the result is a netCDF file, so its name must end in .nc, not {output}")
-    return output
+def _estimate(plan: Plan) -> None:
+    from jaxou.cli.summary import shape_line
+
+    typer.echo(shape_line(plan.model.__name__, plan.dimensions["status"]))
+    typer.echo(f"result: {runtime.format_bytes(plan.nbytes)} before compression")
+    compiling, computing = estimate_seconds(plan)
+    long = f" ({computing / 3600:.2g} h)" if computing > 1800 else ""
+    typer.echo(
+        f"time: about {computing:.1f} s{long} on {runtime.device_name()}, and {compiling:.1f} s "
+        "to compile; measured on a sample of chunks, without saving"
+    )
 
 
-def _summary(dataset: "xarray.Dataset") -> Iterator[str]:
-    status = dataset["status"]
-    shape = " × ".join(f"{length} {dim}" for dim, length in status.sizes.items())
-    yield f"{dataset.attrs['model']}: {status.size:,} points" + (f" ({shape})" if shape else "")
-    counts = count_statuses(status.values)
-    counts.pop(Status.OK, None)
-    yield f"failed: {format_counts(counts) or 'none'}"
-    for name, data in dataset.drop_vars("status").data_vars.items():
-        is_complex = data.dtype.kind == "c"
-        data = abs(data) if is_complex else data
-        yield f"|{name}|" if is_complex else f"{name}"
-        if data.isnull().all():
-            yield "  no values"
-            continue
-        for word, find in [("min", np.nanargmin), ("max", np.nanargmax)]:
-            point = data[np.unravel_index(find(data.values), data.shape)]
-            where = ", ".join(_coordinate(str(dim), point[dim].item()) for dim in data.dims)
-            yield f"  {word} {point.item():<13.6g}" + (f" at {where}" if where else "")
-
-
-def _coordinate(name: str, value: float | str) -> str:
-    return value if isinstance(value, str) else f"{name}={value:.10g}"
+def _connect(scheduler: str | None) -> Any:
+    if scheduler is None:
+        return contextlib.nullcontext()
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError('--scheduler needs Dask; install jaxou with the extra "cluster"') from None
+    return distributed.Client(scheduler)

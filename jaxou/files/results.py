@@ -1,52 +1,77 @@
 """Saving results and figures, whole or not at all, and never over someone else's file."""
 
 import contextlib
+import errno
+import itertools
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator
 from pathlib import Path
-from typing import Any
 
 import xarray
 from matplotlib.figure import Figure
 from PIL import Image
 
+from jaxou.sweeping.identity import DifferentResultError
+from jaxou.sweeping.labels import FORMAT_VERSION
+
 _SIGNATURE = {"Software": "jaxou"}
 
 
-def save_dataset(dataset: xarray.Dataset, path: Path) -> None:
-    """Write a netCDF-4 file."""
-    with _replacing(path) as temporary:
-        dataset.to_netcdf(temporary, engine="h5netcdf")
-
-
-def load_matching(path: Path, attributes: Mapping[str, Any]) -> xarray.Dataset:
-    """The result in a file, if it has these attributes. Otherwise a `FileExistsError`."""
+def open_result(path: Path) -> xarray.Dataset:
+    """A saved result, lazily."""
+    if not path.exists():
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
     try:
-        with xarray.open_dataset(path, engine="h5netcdf") as dataset:
-            differing = [k for k, value in attributes.items() if dataset.attrs.get(k) != value]
-            if not differing:
-                return dataset.load()
-            ours = "jaxou_format" in dataset.attrs
-    except (OSError, ValueError):
-        ours = False
-    if not ours:
-        raise FileExistsError(f"{path} exists and is not a result of jaxou")
-    raise FileExistsError(f"{path} holds a result with a different {differing[0]}")
+        if path.is_dir():
+            dataset = xarray.open_zarr(path, chunks=None, consolidated=True)
+        else:
+            dataset = xarray.open_dataset(path, engine="h5netcdf")
+    except (OSError, ValueError, KeyError):
+        dataset = xarray.Dataset()
+    version = dataset.attrs.get("jaxou_format")
+    if version is None or version > FORMAT_VERSION:
+        dataset.close()
+        what = "is not a result of jaxou" if version is None else "comes from a newer jaxou"
+        raise DifferentResultError(f"{path} exists and {what}")
+    return dataset
+
+
+def open_input(path: Path) -> xarray.Dataset:
+    """As `open_result`, for a result that is only read, so that `--force` is no remedy."""
+    try:
+        return open_result(path)
+    except DifferentResultError as error:
+        raise ValueError(str(error)) from None
+
+
+def blocks(dataset: xarray.Dataset) -> Iterator[dict[Hashable, slice]]:
+    """Boxes that cover the points of a result: the chunks of a store, or else all at once."""
+    status = dataset["status"]
+    extents = status.encoding.get("chunks", status.shape)
+    starts = (range(0, n, extent) for n, extent in zip(status.shape, extents, strict=True))
+    for corner in itertools.product(*starts):
+        cuts = zip(status.dims, corner, extents, status.shape, strict=True)
+        yield {dim: slice(start, min(start + extent, n)) for dim, start, extent, n in cuts}
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    """Write a PNG file, marked so that `check_figure` knows it again."""
-    with _replacing(path) as temporary:
-        figure.savefig(temporary, format="png", dpi=130, metadata=_SIGNATURE)
+    """A PNG file is marked, so that `check_figure` knows it again."""
+    kind = path.suffix[1:].lower()
+    if kind not in ("png", "pdf", "svg"):
+        raise ValueError(f"a figure's name must end in .png, .pdf or .svg, not {path}")
+    with replacing(path) as temporary:
+        figure.savefig(
+            temporary, format=kind, dpi=130, metadata=_SIGNATURE if kind == "png" else None
+        )
 
 
 def check_figure(path: Path) -> None:
-    """Raise `FileExistsError` if the path holds anything but a figure from `save_figure`."""
+    """Raise `DifferentResultError` if the path holds anything but a figure from `save_figure`."""
     if path.exists():
         with contextlib.suppress(OSError), Image.open(path) as image:
             if _SIGNATURE.items() <= image.info.items():
                 return
-        raise FileExistsError(f"{path} exists and is not a figure of jaxou")
+        raise DifferentResultError(f"{path} exists and is not a figure of jaxou")
 
 
 def check_writable(path: Path) -> None:
@@ -59,7 +84,7 @@ def check_writable(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path) -> Iterator[Path]:
     temporary = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         yield temporary

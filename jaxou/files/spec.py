@@ -1,10 +1,9 @@
-"""Sweep specs: TOML files that name a built-in model and its grid. They never run code."""
+"""Specs: TOML files that name a built-in model and its grid. They never run code."""
 
-import codecs
 import inspect
-import json
 import math
 import tomllib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -12,9 +11,15 @@ import numpy as np
 import pydantic
 
 from jaxou import profiles
+from jaxou.extremal.family import CONSTRAINTS, family_grid
+from jaxou.extremal.search import Options
+from jaxou.files.arrays import Source
+from jaxou.files.inputs import read_points, read_profiles
+from jaxou.files.text import decode
 from jaxou.linalg.arguments import check_choice, suggest
 from jaxou.process.observables import ARGUMENT_RANKS, OBSERVABLES
-from jaxou.sweeping.builders import BUILT_IN
+from jaxou.sweeping.builders import BUILT_IN, NETWORKS
+from jaxou.sweeping.grid import Grid, with_points
 from jaxou.sweeping.plan import Plan
 from jaxou.sweeping.run import parse_memory
 
@@ -73,54 +78,105 @@ class Range(_Table):
         return np.where(ends, values, tidy)
 
 
-class SweepSpec(_Table):
-    """The contents of a spec file."""
+class File(_Table):
+    """A table in another file, whose path is relative to the spec."""
 
+    file: str
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    transposed: bool = False
+
+    def source(self, folder: Path) -> Source:
+        return Source.named(self.file, folder, decimal=self.decimal, encoding=self.encoding)
+
+
+class _Spec(_Table):
     model: str
+    grid: dict[str, Any] = {}
+    _folder: Path = pydantic.PrivateAttr()
+    _text: str = pydantic.PrivateAttr()
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        """Read a spec. A fault in it is a `ValueError` that names the key."""
+        text = decode(path.read_bytes())
+        try:
+            spec = _validate(cls, tomllib.loads(text), "")
+        except tomllib.TOMLDecodeError as error:
+            raise ValueError(f"this is not valid TOML: {error}") from None
+        spec._folder, spec._text = path.parent, text
+        return spec
+
+    @property
+    def text(self) -> str:
+        return self._text
+
+    def _values(self, model: Any, extra: Iterable[str]) -> dict[str, Any]:
+        keys = dict.fromkeys(["N", *inspect.signature(model).parameters, *extra])
+        for key in self.grid:
+            if key not in keys:
+                above = key in type(self).model_fields
+                advice = "Move it above the line [grid]." if above else suggest(key, keys)
+                raise ValueError(f"unknown key 'grid.{key}' for {self.model}. {advice}")
+        return {key: _parameter(key, value, self._folder) for key, value in self.grid.items()}
+
+
+class SweepSpec(_Spec):
+    """What `jaxou sweep` runs."""
+
     observables: list[str] = ["entropy_production"]
     gradients: list[str] = []
     method: str = "auto"
     memory: str | None = None
-    grid: dict[str, Any]
+    points: dict[str, Any] | None = None
 
     @pydantic.field_validator("observables", "gradients", mode="before")
     @classmethod
     def _one_name(cls, value: Any) -> Any:
         return [value] if isinstance(value, str) else value
 
+    @pydantic.field_validator("points", mode="before")
+    @classmethod
+    def _file_name(cls, value: Any) -> Any:
+        return {"file": value} if isinstance(value, str) else value
+
     def plan(self) -> Plan:
         """Check what the spec asks for, and lay the sweep out."""
         check_choice("model", self.model, _MODELS)
-        model = _MODELS[self.model]
-        keys = dict.fromkeys(["N", *inspect.signature(model).parameters])
         for name in self.observables:
             check_choice("observable", name, OBSERVABLES)
-            keys |= dict.fromkeys(OBSERVABLES[name].arguments)
-        for key in self.grid:
-            if key not in keys:
-                above = key in SweepSpec.model_fields
-                advice = "Move it above the line [grid]." if above else suggest(key, keys)
-                raise ValueError(f"unknown key 'grid.{key}' for {self.model}. {advice}")
-        grid = {key: _parameter(key, value) for key, value in self.grid.items()}
-        memory = parse_memory(self.memory)
-        return Plan(model, grid, self.observables, self.gradients, self.method, memory)
+        model = _MODELS[self.model]
+        grid = self._values(
+            model, (k for name in self.observables for k in OBSERVABLES[name].arguments)
+        )
+        given = with_points(grid, self._points())
+        return Plan(
+            model, given, self.observables, self.gradients, self.method, parse_memory(self.memory)
+        )
 
-    def identity(self) -> str:
-        """The spec as JSON, without what does not affect the result."""
-        return json.dumps(self.model_dump(exclude={"memory"}))
+    def _points(self) -> Any:
+        if self.points is None:
+            return None
+        if "file" in self.points:
+            return read_points(_validate(File, self.points, "points").source(self._folder))
+        return {k: _parameter(k, x, self._folder, "points") for k, x in self.points.items()}
 
 
-def read_spec(path: Path) -> SweepSpec:
-    """Read a spec. A fault in it is a `ValueError` that names the key."""
-    raw = path.read_bytes()
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Keys and values are ASCII, so a byte of a legacy code page is in a comment or is a fault.
-    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    try:
-        table = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"this is not valid TOML: {error}") from None
-    return _validate(SweepSpec, table, "")
+class OptimizeSpec(_Spec):
+    """What `jaxou optimize` runs."""
+
+    goal: Literal["min", "max"] = "min"
+    pinned: list[int] = []
+    starts: int = 16
+    seed: int = 0
+    max_steps: int = 2000
+
+    def problem(self) -> tuple[Any, Grid, Options]:
+        """The model, the family of problems, and the options of the search."""
+        check_choice("model", self.model, [model.__name__ for model in NETWORKS])
+        model = _MODELS[self.model]
+        grid = family_grid(model, self._values(model, CONSTRAINTS))
+        return model, grid, Options(self.goal, None, self.starts, self.seed, self.max_steps)
 
 
 Parsed = TypeVar("Parsed", bound=_Table)
@@ -135,8 +191,9 @@ def _validate(kind: type[Parsed], table: dict[str, Any], where: str) -> Parsed:
     key = ".".join(filter(None, [where, *map(str, fault["loc"][:1])]))
     if fault["type"] == "extra_forbidden":
         name = str(fault["loc"][0])
-        parameter = not where and name in ("N", "K", "V", "T", "R", "L", "C")
+        parameter = not where and name in ("N", "K", "V", "T", "R", "L", "C", *CONSTRAINTS)
         advice = "Put it under [grid]." if parameter else suggest(name, kind.model_fields)
+        advice = "Give lower and upper under [grid]." if name == "bounds" else advice
         raise ValueError(f"unknown key {key!r}. {advice}")
     if fault["type"] == "missing":
         raise ValueError(f"the key {key!r} is missing")
@@ -145,12 +202,16 @@ def _validate(kind: type[Parsed], table: dict[str, Any], where: str) -> Parsed:
     raise ValueError(f"{key}: {fault['msg'].replace('Input', 'it')}, not {fault['input']!r:.60}")
 
 
-def _parameter(name: str, value: Any) -> Any:
+def _parameter(name: str, value: Any, folder: Path, table: str = "grid") -> Any:
+    if name == "T" and isinstance(value, dict) and "file" in value:
+        file = _validate(File, value, f"{table}.T")
+        return read_profiles(file.source(folder), file.transposed)
     if name == "T":
         return _temperatures(value)
-    if ARGUMENT_RANKS.get(name) and isinstance(value, list) and value and type(value[0]) is list:
-        return [_parameter(name, row) for row in value]
-    return _values(f"grid.{name}", value)
+    nested = isinstance(value, list) and value and type(value[0]) is list
+    if nested and (ARGUMENT_RANKS.get(name) or name in ("lower", "upper")):
+        return [_parameter(name, row, folder, table) for row in value]
+    return _values(f"{table}.{name}", value)
 
 
 def _values(key: str, value: Any) -> Any:

@@ -66,7 +66,9 @@ def evolve(B: Array, D: Array | None, t: Array) -> Evolution:
         W = None if W is None else source + 2 * symmetric_part(matmul(A, W)) / (k + 1)
         return (matmul(A, one + E) / k, W), None
 
-    source: Any = None if D is None else 2 * step * in_units(symmetric_part(D)[..., None, :, :], units)
+    source: Any = (
+        None if D is None else 2 * step * in_units(symmetric_part(D)[..., None, :, :], units)
+    )
     orders = jnp.arange(_TERMS, 0, -1, dtype=B.dtype)
     (E, W), _ = lax.scan(horner, (jnp.zeros_like(A), source), orders)
 

@@ -61,7 +61,9 @@ def _isolated_jvp(
         return result
 
     def cleared(flag: Array, tree: Any) -> Any:
-        return jax.tree.map(lambda t: jnp.where(per_item(flag, t), 0, t) if _is_real(t) else t, tree)
+        return jax.tree.map(
+            lambda t: jnp.where(per_item(flag, t), 0, t) if _is_real(t) else t, tree
+        )
 
     bad = per_item(failed, value)
     link = total(primals)

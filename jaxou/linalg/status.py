@@ -39,6 +39,12 @@ class Status(enum.IntEnum):
     """D couples an even variable to an odd one, or a parity is not ±1."""
     NOT_DIAGONAL = 12
     """The quantity needs a diagonal D."""
+    INFEASIBLE = 13
+    """No temperature profile meets the constraints."""
+    NOT_ATTAINED = 14
+    """Φ keeps improving as a temperature goes to 0 or ∞, so there is no extremal profile."""
+    NOT_RUN = 15
+    """A stored sweep has not reached this point yet."""
 
 
 INFINITE = np.int8(-2)
@@ -113,14 +119,16 @@ def format_counts(counts: Mapping[Status, int]) -> str:
     return ", ".join(f"{count:,} {code.name}" for code, count in counts.items())
 
 
-def warn_of_failures(status: Any, advice: str, stacklevel: int) -> None:
+def failures(counts: Mapping[Status, int]) -> dict[Status, int]:
+    return {code: count for code, count in sorted(counts.items()) if code != Status.OK}
+
+
+def warn_of_failures(counts: Mapping[Status, int], advice: str, stacklevel: int) -> None:
     """Warn once, with counts by cause, if any item failed."""
-    counts = count_statuses(status)
-    counts.pop(Status.OK, None)
-    if counts:
+    if failed := failures(counts):
         warnings.warn(
-            f"{sum(counts.values()):,} of {np.size(status):,} items failed and are NaN: "
-            f"{format_counts(counts)}. {advice}",
+            f"{sum(failed.values()):,} of {sum(counts.values()):,} items failed and are NaN: "
+            f"{format_counts(failed)}. {advice}",
             SolveWarning,
             stacklevel=stacklevel + 1,
         )
@@ -138,7 +146,8 @@ def deliver(
             code = Status(int(status))
             raise SolveError(explanations[code], code)
         if status.any():
-            warn_of_failures(status, "Pass full_output=True for each item's status.", stacklevel)
+            advice = "Pass full_output=True for each item's status."
+            warn_of_failures(count_statuses(status), advice, stacklevel)
     return solution.value
 
 

@@ -90,8 +90,9 @@ class SpinChain(SpinModel):
         return jax.tree.map(lambda x: x.reshape(*self.batch_shape, len(sizes)), solution)
 
     def _workspace(self, observable: str, method: str) -> int:
-        if observable == "entropy_production" and is_automatic(method):
-            return 8
+        numbers = ("entropy_production", "spectral_gap", "stationarity")
+        if observable in (*numbers, "spectrum") and is_automatic(method):
+            return 8 if observable in numbers else 4 * self.N
         return super()._workspace(observable, method)
 
 

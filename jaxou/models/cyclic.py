@@ -18,7 +18,8 @@ from jaxou.linalg.status import Solution, Status, exact, first_failure
 from jaxou.process.core import OUProcess
 from jaxou.process.pytree import fill_padding
 
-_LINEAR_COST = ("entropy_production", "typical_fdr", "asymmetry_index", "spectral_gap")
+_LINEAR_COST = ["entropy_production", "typical_fdr", "asymmetry_index", "spectral_gap"]
+_LINEAR_COST += ["spectrum", "fdr_spectrum", "spin_strengths", "stationarity"]
 
 
 class Modes(NamedTuple):
@@ -168,7 +169,9 @@ class CyclicProcess(OUProcess):
 
     @_by_modes
     def _spin_strengths(self, modes: Modes) -> Solution:
-        variance = (modes.copies * modes.noise / modes.damping).sum(axis=-1, keepdims=True) / self._n
+        variance = (modes.copies * modes.noise / modes.damping).sum(
+            axis=-1, keepdims=True
+        ) / self._n
         return exact(jnp.broadcast_to(variance, (*self.batch_shape, self.N)), self._check())
 
     @_by_modes

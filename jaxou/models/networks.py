@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxou import runtime
 from jaxou.linalg.arguments import as_arrays
 from jaxou.linalg.expm import Evolution, decay_of_modes, relaxed
 from jaxou.linalg.fallback import is_automatic
@@ -17,7 +15,7 @@ from jaxou.linalg.layout import matmul
 from jaxou.linalg.matrices import antisymmetric_part, epsilon, symmetric_part
 from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.status import Solution, Status, exact, first_failure
-from jaxou.linalg.tiling import map_tiles
+from jaxou.models import network_entropy
 from jaxou.models import network_modes as modes
 from jaxou.process.core import OUProcess
 from jaxou.process.pytree import fill_padding
@@ -180,16 +178,18 @@ class Network(OUProcess):
     def _entropy_production(self, method: str) -> Solution:
         if not is_automatic(method):
             return super()._entropy_production(method)
-        tables = modes.Tables.build(self.N, self._n, self._power, self.dtype)
-        tile = max(16, 2**12 // self.N) if runtime.on_cpu() else max(1, 2**22 // self.N)
+        tables = network_entropy.Tables.build(self.N, self._n, self._power, self.dtype)
         T = self.T.reshape(math.prod(self.batch_shape), self.N + 1)
-        phi = map_tiles(jax.checkpoint(partial(modes.entropy_production, tables)), tile, T)
+        phi = network_entropy.entropy_production(tables, T)
         return exact(self._rate() * phi.reshape(self.batch_shape), self._check())
 
     def _workspace(self, observable: str, method: str) -> int:
         if observable == "entropy_production" and is_automatic(method):
-            return 6 * self.N
+            return 12 * self.N
         return super()._workspace(observable, method)
+
+    def _shared_workspace(self) -> int:
+        return 6 * self.N**2
 
     def _padded(self, N: int) -> Self:
         widths = [(0, 0)] * len(self.batch_shape) + [(0, N - self.N)]

@@ -1,111 +1,178 @@
-"""A first look at a sweep: one panel for each variable."""
+"""Lines or a heat map from a sweep."""
 
-import re
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-_SYMBOLS = {"entropy_production": r"\Phi", "covariance": "S", "irreversibility": "Q"}
-_AXES = {"site": "site $n$", "row": "$m$", "column": "$n$"}
-_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"]
-_MISSING = "0.6"
+from jaxou.linalg.arguments import check_choice
+from jaxou.linalg.status import Status
+from jaxou.plot import style
+from jaxou.plot.style import COLOURS, MISSING
+
+_MOST_VALUES = 1000  # along one axis; more than a figure can show
 
 
-def overview(dataset: xarray.Dataset) -> Figure:
-    """Draw each variable over its two longest dimensions, with the others held at one value."""
-    names = [str(name) for name in dataset.data_vars if name != "status"]
-    columns = min(len(names), 3)
-    rows = -(-len(names) // columns)
-    figure = Figure(figsize=(max(4.8 * columns, 6.4), 4.2 * rows), layout="constrained")
-    figure.suptitle(dataset.attrs["model"])
-    for position, name in enumerate(names, start=1):
-        _panel(figure.add_subplot(rows, columns, position), dataset[name], dataset["status"])
-    return figure
+def sweep(
+    result: xarray.Dataset,
+    variable: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    at: Mapping[str, Any] | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one variable of a sweep: lines if `y` has few values, and otherwise a heat map.
 
+    Args:
+        variable: by default, the first observable. A complex one is drawn as its modulus.
+        x, y: the dimensions to show. By default, the longest.
+        at: values at which to hold other dimensions; the nearest is taken. By default N is at
+            its largest, and the rest are in the middle.
 
-def _panel(axes: Axes, data: xarray.DataArray, status: xarray.DataArray) -> None:
-    shown = _shown_dimensions(data, status)
-    # The largest size has no padding; for the rest, the middle is more typical than an end.
-    held = {
-        dim: int(data[dim].argmax(...)[dim]) if dim == "N" else data.sizes[dim] // 2
-        for dim in data.dims
-        if dim not in shown
+    Failed points are grey, or crosses along the bottom. Only the slice that is shown is loaded.
+    """
+    variable = variable or variables(result)[0]
+    check_choice("variable", variable, variables(result))
+    data, at = result[variable], dict(at or {})
+    for dim in [*at, *filter(None, [x, y])]:
+        check_choice(f"dimension of {variable}", dim, [str(name) for name in data.dims])
+    if len({x, y, *at} - {None}) < len(at) + bool(x) + bool(y):
+        raise ValueError("x, y and the dimensions in `at` must all differ")
+    shown = _shown_dimensions(data, result["status"], x, y, at)
+    cuts: dict[Any, Any] = {
+        d: _position(data[d], at.get(str(d))) for d in data.dims if d not in shown
     }
-    data = data.isel(held).transpose(*shown)
-    data = data.sortby([dim for dim in shown if _is_numeric(data[dim])]) if shown else data
-    fixed = [_setting(str(name), x.item()) for name, x in data.coords.items() if x.ndim == 0]
-    axes.set_title(", ".join(fixed), fontsize="medium", wrap=True)
-    label = _label(str(data.name))
+    cuts |= {dim: slice(None, None, -(-data.sizes[dim] // _MOST_VALUES)) for dim in shown}
+    part = result[[variable, "status"]].isel(cuts).load()
+    part = part.sortby(numeric) if (numeric := [d for d in shown if _is_numeric(part[d])]) else part
+    data = part[variable].transpose(*shown)
+    status = part["status"].broadcast_like(data).transpose(*shown)
+    lost = (data.isnull() & (status != Status.OK)).values
+    name = "not run" if (status.values[lost] == Status.NOT_RUN).all() else "failed"
+    title = style.label(variable)
+    data, title = (abs(data), f"|{title}|") if data.dtype.kind == "c" else (data, title)
 
+    ax = style.axes_or_new(ax)
+    fixed = [style.setting(str(k), c.item()) for k, c in data.coords.items() if c.ndim == 0]
+    ax.set_title(", ".join(fixed), fontsize="medium", wrap=True)
     if not shown:
-        axes.set_axis_off()
-        axes.text(0.5, 0.5, f"{label} = {data.item():.10g}", ha="center", fontsize="x-large")
-        return
-    if len(shown) == 1 or data.shape[1] <= len(_COLOURS) or not _is_numeric(data[shown[1]]):
-        _lines(axes, data, label)
+        ax.set_axis_off()
+        ax.text(0.5, 0.5, f"{title} = {data.item():.10g}", ha="center", fontsize="x-large")
+        return ax
+    if len(shown) == 1 or data.shape[1] <= len(COLOURS):
+        _lines(ax, data, title, lost, name)
     else:
-        _heat_map(axes, data, label)
-    axes.set_xlabel(_label(shown[0]))
+        _heat_map(ax, data, title, lost, name)
+    ax.set_xlabel(style.label(shown[0]))
     if _is_logarithmic(data[shown[0]]):
-        axes.set_xscale("log")
+        ax.set_xscale("log")
+    elif data[shown[0]].dtype.kind == "i":
+        ax.xaxis.set_major_locator(mpl.ticker.MaxNLocator("auto", integer=True))
+    return ax
 
 
-def _shown_dimensions(data: xarray.DataArray, status: xarray.DataArray) -> list[str]:
-    """A variable's own dimensions first, then profiles, then the longest; N is best held fixed."""
+def variables(result: xarray.Dataset) -> list[str]:
+    """What there is to draw, observables first."""
+    if not isinstance(result, xarray.Dataset) or "status" not in result:
+        raise TypeError("result must be the Dataset that a sweep returns, with its `status`")
+    names = [str(name) for name, data in result.data_vars.items() if data.dtype.kind in "fc"]
+    return sorted(
+        names, key=lambda name: (name.startswith("d_"), name != "entropy_production", name)
+    )
 
+
+def _position(coordinate: xarray.DataArray, value: Any) -> int:
+    values = coordinate.values
+    if value is None:
+        return int(values.argmax()) if coordinate.name == "N" else len(values) // 2
+    if not _is_numeric(coordinate):
+        check_choice(str(coordinate.name), value, values.tolist())
+        return values.tolist().index(value)
+    try:
+        return int(np.nanargmin(abs(values - float(value))))
+    except ValueError:
+        raise ValueError(f"{coordinate.name} must be held at a number, not {value!r}") from None
+
+
+def _shown_dimensions(
+    data: xarray.DataArray, status: xarray.DataArray, x: Any, y: Any, at: Mapping[str, Any]
+) -> list[str]:
     def interest(dim: Any) -> tuple[bool, bool, bool, int]:
+        """A variable's own dimensions, then profiles, then the longest. N is best held fixed."""
         return dim not in status.dims, dim == "profile", dim != "N", data.sizes[dim]
 
-    chosen = sorted((d for d in data.dims if data.sizes[d] > 1), key=interest, reverse=True)[:2]
-    if "profile" in chosen and "N" in data.dims and data.sizes["N"] > 1 and chosen[0] == "profile":
-        chosen = ["N", "profile"]
-    few = [d for d in chosen if data.sizes[d] <= len(_COLOURS) or not _is_numeric(data[d])]
-    if few:  # the dimension with few values becomes the legend
+    free = [dim for dim in data.dims if data.sizes[dim] > 1 and dim not in (x, y, *at)]
+    free.sort(key=interest, reverse=True)
+    if x or y:
+        return [str(dim) for dim in (x or (free and free.pop(0)), y or (free and free[0])) if dim]
+    chosen = sorted(free[:2], key=data.dims.index)
+    if any(data.sizes[dim] <= len(COLOURS) or not _is_numeric(data[dim]) for dim in chosen):
         chosen.sort(key=lambda d: (_is_numeric(data[d]), data.sizes[d]), reverse=True)
-    else:
-        chosen.sort(key=data.dims.index)
     return [str(dim) for dim in chosen]
 
 
-def _lines(axes: Axes, data: xarray.DataArray, label: str) -> None:
-    x = data[data.dims[0]].values
-    marker = "o" if len(x) <= 24 else None
-    axes.set_prop_cycle(color=_COLOURS)
-    lines = axes.plot(x, data.values, marker=marker, markersize=4)
-    if data.ndim == 2 and len(lines) <= len(_COLOURS):
-        dim = str(data.dims[1])
-        axes.legend(lines, [_setting(dim, v) for v in data[dim].values], fontsize="x-small")
-    if not _is_numeric(data[data.dims[0]]):
-        axes.tick_params(axis="x", labelrotation=90, labelsize="x-small")
-    finite = data.values[np.isfinite(data.values)]
-    if finite.size and finite.min() > 0 and finite.max() > 1e3 * finite.min():
-        axes.set_yscale("log")
-    axes.set_ylabel(label)
+def _lines(ax: Axes, data: xarray.DataArray, title: str, lost: np.ndarray, name: str) -> None:
+    x, values = _ticks(data[data.dims[0]]), data.values.reshape(len(data), -1)
+    for i, curve in enumerate(values.T):
+        text = (
+            style.setting(str(data.dims[1]), data[data.dims[1]].values[i])
+            if data.ndim > 1
+            else None
+        )
+        marker = "o" if len(x) <= 24 else None
+        ax.plot(x, curve, color=style.next_colour(ax), marker=marker, ms=4, label=text, gid="data")
+    if lost.any():
+        where = x[lost.reshape(len(x), -1).any(axis=1)]
+        bottom: Any = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        ax.plot(where, np.full(len(where), 0.02), "x", color=MISSING, label=name, **bottom)
+        ax.update_datalim(
+            [(where[0], 0), (where[-1], 0)] if x.dtype.kind != "U" else [], updatey=False
+        )
+    if data.ndim > 1 or lost.any():
+        ax.legend(fontsize="x-small")
+    if x.dtype.kind == "U":
+        ax.tick_params(axis="x", labelrotation=90, labelsize="x-small")
+    positive = values[np.isfinite(values) & (values > 0)]
+    if positive.size and not (values < 0).any() and np.median(positive) < positive.max() / 50:
+        ax.set_yscale("log", nonpositive="mask")
+    ax.set_ylabel(title)
 
 
-def _heat_map(axes: Axes, data: xarray.DataArray, label: str) -> None:
+def _heat_map(ax: Axes, data: xarray.DataArray, title: str, lost: np.ndarray, name: str) -> None:
     x, y = (data[dim] for dim in data.dims)
     finite = data.values[np.isfinite(data.values)]
+    # A few huge values, near a critical point, must not flatten all the others.
     low, high = np.percentile(finite, [1, 99]) if finite.size else (0, 1)
     signed = low < 0 < high
     if signed:
         low, high = -max(-low, high), max(-low, high)
-    colours = mpl.colormaps["RdBu_r" if signed else "viridis"].with_extremes(bad=_MISSING)
-    mesh = axes.pcolormesh(_edges(x), _edges(y), data.values.T, cmap=colours, vmin=low, vmax=high)
-    axes.figure.colorbar(mesh, ax=axes, label=label, extend="both")
-    axes.set_ylabel(_label(str(y.name)))
+    ends = ["neither", "min", "max", "both"][(finite < low).any() + 2 * (finite > high).any()]
+    colours = "RdBu_r" if signed else "viridis"
+    edges = _edges(x), _edges(y)
+    mesh = ax.pcolormesh(*edges, data.values.T, cmap=colours, vmin=low, vmax=high, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=title, extend=ends)
+    ax.set_ylabel(style.label(str(y.name)))
     if _is_logarithmic(y):
-        axes.set_yscale("log")
-    if finite.size < data.size:
-        axes.legend(handles=[Patch(color=_MISSING, label="no value")], loc="upper right")
+        ax.set_yscale("log")
+    if lost.any():
+        grey = mpl.colors.ListedColormap([MISSING])
+        ax.pcolormesh(*edges, np.where(lost.T, 1, np.nan), cmap=grey, rasterized=True)
+        ax.legend(handles=[Patch(color=MISSING, label=name)], loc="upper right")
+
+
+def _ticks(coordinate: xarray.DataArray) -> np.ndarray:
+    numeric = _is_numeric(coordinate)
+    return coordinate.values if numeric else np.array([*map(style.plain, coordinate.values)])
 
 
 def _edges(coordinate: xarray.DataArray) -> np.ndarray:
+    if not _is_numeric(coordinate):
+        return np.arange(len(coordinate) + 1) - 0.5
     logarithmic = _is_logarithmic(coordinate)
     centres = np.log(coordinate.values) if logarithmic else coordinate.values.astype(float)
     padded = np.pad(centres, 1, "reflect", reflect_type="odd")
@@ -122,19 +189,5 @@ def _is_logarithmic(coordinate: xarray.DataArray) -> bool:
     x = coordinate.values
     if not _is_numeric(coordinate) or len(x) < 3 or x.min() <= 0 or x.max() < 20 * x.min():
         return False
-    return bool(np.median(x) < np.sqrt(np.sqrt(x.min() * x.max()) * (x.min() + x.max()) / 2))
-
-
-def _symbol(name: str) -> str:
-    family, _, detail = name.partition("_")
-    return _SYMBOLS.get(name) or (rf"{family}_\mathrm{{{detail}}}" if detail else name)
-
-
-def _label(name: str) -> str:
-    if match := re.fullmatch(r"d_(.+)_d_(.+)", name):
-        return rf"$\partial {_symbol(match[1])}/\partial {_symbol(match[2])}$"
-    return _AXES.get(name) or (name if name == "profile" else f"${_symbol(name)}$")
-
-
-def _setting(name: str, value: Any) -> str:
-    return str(value) if isinstance(value, str) else f"{_label(name)} = {value:g}"
+    low, high = float(x.min()), float(x.max())
+    return bool(np.median(x) < np.sqrt(np.sqrt(low * high) * (low + high) / 2))

@@ -14,7 +14,7 @@ from jaxou.linalg.dispatch import METHODS, MethodName
 from jaxou.linalg.layout import matmul
 from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.status import Solution, Status, deliver
-from jaxou.process import observables, sampling
+from jaxou.process import observables, sampling, summary
 from jaxou.process.explanations import EXPLANATIONS, with_arguments
 from jaxou.process.generic import GenericProcess
 
@@ -57,6 +57,9 @@ class OUProcess(GenericProcess):
             if not isinstance(signs, jax.core.Tracer) and (abs(np.asarray(signs)) != 1).any():
                 raise ValueError(f"parity must be +1 or −1 for each variable, not {signs}")
         self._set(N, **arrays)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self)
 
     def status(self, *, method: MethodName = "auto") -> Array:
         """A `Status` code per item: OK (0) where the stationary state exists. Never raises."""

@@ -87,6 +87,10 @@ class GenericProcess(Parameters):
         """Roughly how many numbers one item holds while the observable is computed."""
         return 16 * self.N**2
 
+    def _shared_workspace(self) -> int:
+        """How many numbers a whole batch holds beside that."""
+        return 0
+
     def _padded(self, N: int) -> Self:
         """The same process, padded to N variables."""
         batch, extra = [(0, 0)] * len(self.batch_shape), (0, N - self.N)

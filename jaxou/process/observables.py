@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxou import runtime
+from jaxou.linalg import kronecker
 from jaxou.linalg.arguments import as_numeric, broadcast_batches
 from jaxou.linalg.fallback import with_fallback
 from jaxou.linalg.isolation import isolated
@@ -86,10 +88,29 @@ def from_number(name: str, number: Array, process: GenericProcess) -> Array:
     )
 
 
+def check_memory(name: str, method: str, process: GenericProcess) -> None:
+    """Refuse what cannot fit on the device, before anything is compiled."""
+    if method == "kronecker":
+        kronecker.check_memory(kronecker.unknowns(process.N, process.N, True), process.dtype)
+    # Much of the workspace is needed for one tile of a batch at a time.
+    items = math.prod(process.batch_shape)
+    numbers = process._workspace(name, method) * max(1, items // 4) + process._shared_workspace()
+    needed, available = numbers * process.dtype.itemsize, runtime.device_memory()
+    if needed > available:
+        batch = f" for {items:,} items" if items > 1 else ""
+        remedy = "Use jaxou.sweep, which works in chunks" if items > 4 else "Use a smaller N"
+        raise ValueError(
+            f"{name} at N = {process.N:,} needs about {runtime.format_bytes(needed)}{batch}, and "
+            f"the device has {runtime.format_bytes(available)}. {remedy}, or a quantity that "
+            "method='auto' gives without matrices, such as a spin model's entropy_production"
+        )
+
+
 def solve(
     name: str, method: str, process: GenericProcess, arguments: Mapping[str, Array] | None = None
 ) -> Solution:
     """One observable, unmasked. Arguments have the batch shape and then one axis of points."""
+    check_memory(name, method, process)
     value, status, residual = getattr(process, f"_{name}")(method, **(arguments or {}))
     for key, x in (arguments or {}).items():
         finite = jnp.isfinite(x).all(axis=tuple(range(x.ndim - ARGUMENT_RANKS[key], x.ndim)))

@@ -76,4 +76,6 @@ def _draw(
         return exact(jnp.moveaxis(lax.scan(advance, x0, (which, noise[1:]))[1], 0, -2), status)
 
     x0 = None if x0 is None else jnp.broadcast_to(x0, (*batch, process.N))
-    return isolated(paths, (process, jnp.broadcast_to(steps, batch + steps.shape), which, x0, noise))
+    return isolated(
+        paths, (process, jnp.broadcast_to(steps, batch + steps.shape), which, x0, noise)
+    )

@@ -46,7 +46,7 @@ class Bucket:
 
 def complete_arguments(model: Model, given: Mapping[str, Any], request: Request) -> dict[str, Any]:
     """Check the grid's keys against the model and the observables, and add the defaults needed."""
-    parameters, gradients = _named_parameters(model), request.gradients
+    parameters, gradients = named_parameters(model), request.gradients
     for name in given:
         if name in request.arguments and name in parameters:
             raise ValueError(
@@ -82,6 +82,8 @@ def plan_buckets(model: Model, grid: Grid, differentiable: bool) -> list[Bucket]
         )
     if model in BUILT_IN:
         for name, parameter in grid.parameters.items():
+            if name == "T" and not parameter.own_dims:
+                raise ValueError("T must be a whole profile at each point")
             if name not in ("T", *grid.arguments) and parameter.own_dims:
                 raise ValueError(f"{name} must be a number or a 1-D sequence")
         point, _ = grid.corner(grid.sizes[0])
@@ -218,7 +220,7 @@ def _call(model: Model, N: int | None, point: Points) -> OUProcess:
     return model(**point, **({"N": N} if N is not None and _accepts(model, "N") else {}))
 
 
-def _named_parameters(model: Model) -> dict[str, inspect.Parameter]:
+def named_parameters(model: Model) -> dict[str, inspect.Parameter]:
     parameters = inspect.signature(model).parameters.items()
     return {k: p for k, p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -58,7 +58,7 @@ class Grid:
     """The parameters of a sweep, checked.
 
     Args:
-        given: the caller's mapping.
+        given: the caller's mapping. A `Column` in it belongs to a list of points.
         network: whether T is known to be a vector, so that a 1-D T is one profile.
         floating: the parameters whose integer values are to be passed on as floats.
         arguments: the keys that are for the observables and not for the model.
@@ -78,23 +78,25 @@ class Grid:
         self.parameters: dict[str, Table | Profiles] = {}
         """Every parameter but N."""
         self.sizes: list[int | None] = [None]
-        """The values of N."""
+        """The values of N: along its own dimension, or along `point` if `listed_sizes`."""
+        self.listed_sizes = isinstance(given.get("N"), Column)
         for name, value in given.items():
+            listed = isinstance(value, Column)
+            axes = {"point": value.labels} if listed else {}
             if name == "N":
-                self.sizes = [*_sizes(value)]
-                axes = {"N": np.array(self.sizes)} if np.ndim(value) else {}
+                self.sizes = [*_sizes(value.values if listed else value)]
+                axes = {"N": np.array(self.sizes)} if not listed and np.ndim(value) else axes
             else:
-                state = name in arguments and ARGUMENT_RANKS[name] and np.ndim(value)
-                parameter = _state(name, value) if state else _parameter(name, value, network)
-                self.parameters[name] = parameter
+                self.parameters[name] = _parameter(name, value, network, name in arguments)
                 axes = self.parameters[name].axes
-            for dim in axes.keys() & self.axes.keys():
+            for dim in (axes.keys() & self.axes.keys()) - {"point" if listed else ""}:
                 raise ValueError(f"two parameters need the dimension {dim!r}; rename one")
             self.axes |= axes
         if self.has_profiles and "N" not in given:
             raise ValueError("T is a family of profiles, so the grid needs N, the number of loops")
         tables = {k: p.values for k, p in self.parameters.items() if isinstance(p, Table)}
-        self.dtype = common_dtype([given[name] for name in tables], list(tables.values()))
+        raw = [x.values if isinstance(x, Column) else x for x in map(given.get, tables)]
+        self.dtype = common_dtype(raw, list(tables.values()))
 
     @property
     def has_profiles(self) -> bool:
@@ -113,30 +115,21 @@ class Grid:
             limit //= shape[dim]
         return dict(reversed(shape.items()))
 
-    def blocks(self, shape: Mapping[str, int]) -> Iterator[Block]:
-        """The boxes of that shape that cover the grid. Those at the far edges may be smaller."""
-        cuts = [
-            [
-                slice(start, min(start + shape[dim], length))
-                for start in range(0, length, shape[dim])
-            ]
-            for dim, length in self.shape.items()
-        ]
-        return (dict(zip(self.shape, box, strict=True)) for box in itertools.product(*cuts))
+    def indices(self, block: Block) -> dict[str, np.ndarray]:
+        """Along each dimension, the positions of a block's points, in C order."""
+        offsets = np.indices(block_extent(block)).reshape(
+            len(block), math.prod(block_extent(block))
+        )
+        return {dim: cut.start + i for (dim, cut), i in zip(block.items(), offsets, strict=True)}
 
     def corner(self, N: int | None) -> tuple[Points, Points]:
         """The first point."""
-        return self.points(dict.fromkeys(self.shape, slice(0, 1)), N, 1)
+        return self.take(dict.fromkeys(self.shape, np.zeros(1, int)), N, 1)
 
-    def points(self, block: Block, N: int | None, count: int) -> tuple[Points, Points]:
-        """The model's parameters and the observables' arguments at the points of a block.
-
-        Points come in C order, and the last one repeats up to `count`.
-        """
-        shape = block_extent(block)
-        flat = np.minimum(np.arange(count), math.prod(shape) - 1)
-        offsets = np.unravel_index(flat, shape) if shape else ()
-        index = {dim: cut.start + i for (dim, cut), i in zip(block.items(), offsets, strict=True)}
+    def take(
+        self, index: Mapping[str, np.ndarray], N: int | None, count: int
+    ) -> tuple[Points, Points]:
+        """The model's parameters and the observables' arguments at `count` positions."""
         points = {}
         for name, parameter in self.parameters.items():
             values = parameter.take(index, N)
@@ -147,6 +140,39 @@ class Grid:
             points[name] = np.broadcast_to(values, (count, *parameter.own_shape(N)))
         arguments = {name: points.pop(name) for name in self.arguments}
         return points, arguments
+
+
+@dataclass(frozen=True)
+class Column:
+    """One parameter of a list of points, with the labels of the points."""
+
+    values: Any
+    labels: np.ndarray
+
+
+def with_points(grid: Mapping[str, Any] | None, points: Any) -> dict[str, Any]:
+    """Join a grid and a table of cases: a mapping of columns, a DataFrame, or a list of rows."""
+    if not isinstance(grid, Mapping | None):
+        hint = "; pass a table of cases as points=" if hasattr(grid, "__len__") else ""
+        raise TypeError(f"grid must map parameter names to values, not be {grid!r:.40}{hint}")
+    if points is None:
+        return dict(grid or {})
+    if isinstance(points, list | tuple) and all(isinstance(row, Mapping) for row in points):
+        for i, row in enumerate(points):
+            if row.keys() != points[0].keys():
+                raise ValueError(f"point {i} has the keys {[*row]}, but point 0 has {[*points[0]]}")
+        points = {name: [row[name] for row in points] for name in (points or [{}])[0]}
+    if not hasattr(points, "items"):
+        raise TypeError("points must be a mapping of columns, a DataFrame or a list of mappings")
+    columns = {name: getattr(x, "to_numpy", lambda x=x: x)() for name, x in points.items()}
+    lengths = {name: len(x) if hasattr(x, "__len__") else 0 for name, x in columns.items()}
+    if len({*lengths.values()}) != 1 or 0 in lengths.values():
+        raise ValueError(f"points needs columns of one length, at least 1, not {lengths}")
+    for name in columns.keys() & (grid or {}).keys():
+        raise ValueError(f"{name} is both in the grid and in the list of points")
+    labels = np.asarray(getattr(points, "index", range(max(lengths.values()))))
+    labels = labels if labels.dtype.kind in "iuf" else np.array([str(label) for label in labels])
+    return {name: Column(x, labels) for name, x in columns.items()} | dict(grid or {})
 
 
 def block_extent(block: Block) -> tuple[int, ...]:
@@ -160,7 +186,13 @@ def _sizes(value: Any) -> list[int]:
     return [as_size("N", int(N) if N % 1 == 0 else N) for N in values.reshape(-1).tolist()]
 
 
-def _parameter(name: str, value: Any, network: bool) -> Table | Profiles:
+def _parameter(name: str, value: Any, network: bool, argument: bool) -> Table | Profiles:
+    if isinstance(value, Column):
+        values = np.array(as_numeric(name, value.values, real=True))
+        own = [f"{name}_axis{i}" for i in range(values.ndim - 1)]
+        return Table(values, {"point": value.labels}, ("site",) if own == ["T_axis0"] else (*own,))
+    if argument and ARGUMENT_RANKS[name] and np.ndim(value):
+        return _state(name, value)
     members = list(value) if isinstance(value, list | tuple) else [value]
     if any(isinstance(member, Profile) for member in members):
         if name != "T":

@@ -1,5 +1,6 @@
 """The shapes, coordinates and attributes of a sweep's result. docs/sweeps.md has the format."""
 
+import json
 from typing import Any
 
 import jax
@@ -7,33 +8,33 @@ import numpy as np
 
 from jaxou import runtime
 from jaxou.linalg.status import Status
+from jaxou.sweeping import identity
 from jaxou.sweeping.builders import model_name
-from jaxou.sweeping.grid import Table
+from jaxou.sweeping.grid import Grid, Table
 from jaxou.sweeping.plan import Plan
 
 FORMAT_VERSION = 1
 
 
-def dimensions(plan: Plan) -> dict[str, dict[str, int]]:
-    """For each variable, its dimensions and their lengths."""
-    by_size = [plan.own_sizes(N) for N in plan.variables]
-    grid = {dim: len(values) for dim, values in plan.grid.axes.items()}
-    return {
-        name: grid | {dim: max(sizes[dim] for sizes in by_size) for dim in dims}
-        for name, dims in plan.own_dims.items()
-    }
-
-
-def coordinates(plan: Plan) -> dict[str, Any]:
-    """The swept values, the fixed ones, and the paper's numbering of variables and resistors."""
-    grid = plan.grid
+def grid_coordinates(grid: Grid) -> dict[str, Any]:
+    """The swept values and the fixed ones."""
     coords: dict[str, Any] = dict(grid.axes)
+    if grid.listed_sizes:
+        coords["N"] = ("point", np.array(grid.sizes))
     if "N" not in coords and grid.sizes != [None]:
         coords["N"] = grid.sizes[0]
-    lengths = {dim: n for dims in dimensions(plan).values() for dim, n in dims.items()}
     for name, parameter in grid.parameters.items():
         if isinstance(parameter, Table) and name not in coords:
             coords[name] = ((*parameter.axes, *parameter.own_dims), parameter.values)
+    return coords
+
+
+def coordinates(plan: Plan) -> dict[str, Any]:
+    """Those of the grid, and the paper's numbering of variables and resistors."""
+    coords = grid_coordinates(plan.grid)
+    lengths = {dim: n for dims in plan.dimensions.values() for dim, n in dims.items()}
+    for parameter in plan.grid.parameters.values():
+        if isinstance(parameter, Table):
             lengths |= zip(parameter.own_dims, parameter.own_shape(None), strict=True)
     for dim, first in [("site", 0), ("row", 1), ("column", 1), ("mode", 1)]:
         if dim in lengths and dim not in coords:
@@ -41,17 +42,22 @@ def coordinates(plan: Plan) -> dict[str, Any]:
     return coords
 
 
-def attributes(plan: Plan) -> dict[str, Any]:
-    """What made the result."""
-    made = {
+def provenance(precision: str) -> dict[str, Any]:
+    """The attributes that every result has."""
+    return {
         "jaxou_format": FORMAT_VERSION,
-        "model": model_name(plan.model),
-        "method": plan.request.method,
-        "precision": plan.grid.dtype.name,
+        "precision": precision,
         "device": runtime.device_name(),
         "jaxou_version": runtime.VERSION,
         "jax_version": jax.__version__,
     }
+
+
+def attributes(plan: Plan) -> dict[str, Any]:
+    """What made the result of a sweep."""
+    made = provenance(plan.grid.dtype.name)
+    made |= {"model": model_name(plan.model), "method": plan.request.method}
+    made["spec"] = json.dumps(identity.describe(plan))
     T = plan.grid.parameters.get("T")
     if T is not None and not isinstance(T, Table) and "profile" not in T.axes:
         made["temperature_profile"] = repr(T.members[0])

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,32 +11,22 @@ import numpy as np
 
 from jaxou.linalg.arguments import check_choice
 from jaxou.linalg.dispatch import METHODS
-from jaxou.linalg.fallback import QUICK, RETRY
+from jaxou.linalg.status import Status
 from jaxou.models.chain import SpinChain
-from jaxou.process.observables import OBSERVABLES, check_shape, default_arguments
+from jaxou.process.observables import OBSERVABLES, check_memory, check_shape, default_arguments
 from jaxou.sweeping import builders
 from jaxou.sweeping.builders import Bucket, Model
-from jaxou.sweeping.evaluate import Request, evaluate, gradient_name
+from jaxou.sweeping.evaluate import Request, gradient_name
 from jaxou.sweeping.grid import Block, Grid, block_extent
+from jaxou.sweeping.program import USER_CODE, Program, shared_program
 
-# However large the budget, a long sweep has this many chunks, so that it shows progress.
+# However large the budget, a long sweep has this many chunks, to show progress and to share out.
 _STEPS, _SMALLEST_STEP = 64, 256
 
 
-@dataclass(frozen=True)
-class Stage:
-    """One compiled program, and the chunks that it runs."""
-
-    bucket: Bucket
-    all_sizes: tuple[int, ...] | None
-    program: Callable[..., dict[str, jax.Array]]
-    block_shape: dict[str, int]
-
-
 class Chunk(NamedTuple):
-    """A block of the grid at one position along N, or at all of them."""
+    """A block of the grid at one position along N. None is for all sizes, or for listed ones."""
 
-    stage: Stage
     block: Block
     position: int | None
 
@@ -58,8 +48,8 @@ class Plan:
                 "model must be a callable that returns a process, such as the class SpinChain, "
                 f"not {model!r:.60}"
             )
-        if not isinstance(given, Mapping):
-            raise TypeError(f"grid must map parameter names to values, not be {given!r:.60}")
+        self.recipe = (model, given, observables, gradients, method, memory)
+        """What another process needs to make the same plan."""
         self.model = model
         self.request = _request(observables, gradients, method)
         given = builders.complete_arguments(model, given, self.request)
@@ -90,110 +80,150 @@ class Plan:
         for name in reserved & {*given}:
             raise ValueError(f"a parameter cannot be called {name!r}, which the result uses")
 
-        sizes = tuple(sorted(N for N in self.variables if N))
-        if len(sizes) > 1 and self._is_chain_pass():
-            largest = Bucket(self.variables, buckets[0].prepare, buckets[0].build)
-            self.stages = [self._stage(largest, sizes, memory)]
-        else:
-            self.stages = [self._stage(bucket, None, memory) for bucket in reversed(buckets)]
+        self.buckets = {N: bucket for bucket in buckets for N in bucket.variables}
+        self.all_sizes: tuple[int, ...] | None = None
+        """The sizes, increasing, if one pass along the chain gives them all."""
+        asked = (model, self.request.observables, method)
+        if "N" in self.grid.axes and asked == (SpinChain, ("entropy_production",), "auto"):
+            self.all_sizes = tuple(sorted(N for N in self.variables if N))
+        # A user's function may read globals that change, so its programs are never reused.
+        make = shared_program if model in builders.BUILT_IN else Program
+        programs = {
+            bucket.build: make(self.request, bucket.build, self.all_sizes) for bucket in buckets
+        }
+        self._programs = {N: programs[bucket.build] for N, bucket in self.buckets.items()}
+
+        self._limit = max(1, memory // self._bytes_per_point(buckets[0]))
+        evaluations = self.size // len(self.all_sizes or [None])
+        step = max(_SMALLEST_STEP, evaluations // _STEPS)
+        self.block_shape = self.grid.block_shape(min(self._limit, step))
+        """The extent of a chunk along each dimension but N. A store may set another."""
 
     @property
     def size(self) -> int:
         """The number of points."""
         return math.prod(len(values) for values in self.grid.axes.values())
 
-    def own_sizes(self, N: int | None) -> dict[str, int]:
+    @functools.cached_property
+    def dimensions(self) -> dict[str, dict[str, int]]:
+        """For each variable of the result, its dimensions and their lengths."""
+        by_size = [self._own_sizes(N) for N in self.variables]
+        grid = {dim: len(values) for dim, values in self.grid.axes.items()}
+        return {
+            name: grid | {dim: max(sizes[dim] for sizes in by_size) for dim in dims}
+            for name, dims in self.own_dims.items()
+        }
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the result."""
+        shapes = self.dimensions.items()
+        return sum(math.prod(dims.values()) * self.dtypes[k].itemsize for k, dims in shapes)
+
+    @property
+    def chunk_shape(self) -> dict[str, int]:
+        """The extent of a chunk along each dimension of the grid."""
+        along_N = {"N": len(self.grid.sizes) if self.all_sizes else 1}
+        return {dim: (self.block_shape | along_N)[dim] for dim in self.grid.axes}
+
+    def chunks(self) -> Iterator[Chunk]:
+        """Every chunk, made one at a time. Those at the far edges may be smaller."""
+        shape, lengths = self.block_shape, self.grid.shape
+        counts = [math.ceil(lengths[dim] / extent) for dim, extent in shape.items()]
+        whole = self.all_sizes or self.grid.listed_sizes
+        for position in [None] if whole else range(len(self.grid.sizes)):
+            for box in np.ndindex(*counts):
+                starts = {dim: i * shape[dim] for dim, i in zip(shape, box, strict=True)}
+                block = {d: slice(x, min(x + shape[d], lengths[d])) for d, x in starts.items()}
+                yield Chunk(block, position)
+
+    def region(self, chunk: Chunk) -> tuple[slice, ...]:
+        """Where a chunk lies along each dimension of the grid."""
+        first = chunk.position or 0
+        along_N = slice(first, first + self.chunk_shape.get("N", 1))
+        return tuple((chunk.block | {"N": along_N})[dim] for dim in self.grid.axes)
+
+    def compute(self, chunk: Chunk, device: Any = None) -> dict[str, np.ndarray]:
+        """Each variable on a chunk, with its dimensions as in the result."""
+        grid, extent = self.grid, block_extent(chunk.block)
+        index, count = grid.indices(chunk.block), math.prod(extent)
+        groups: dict[int | None, np.ndarray] = {grid.sizes[chunk.position or 0]: np.arange(count)}
+        if grid.listed_sizes:
+            sizes = np.array(grid.sizes[chunk.block["point"]])[index["point"] - index["point"][0]]
+            groups = {int(N): np.flatnonzero(sizes == N) for N in np.unique(sizes)}
+        flat = {
+            name: self.blank(name, (count, self.chunk_shape.get("N", 1))) for name in self.own_dims
+        }
+        for N, members in groups.items():
+            own = self._own_sizes(N)
+            for rows, padded in self._batches(index, members, N, device):
+                for name, dims in self.own_dims.items():
+                    values, cuts = padded[name][: len(rows)], [slice(own[dim]) for dim in dims]
+                    if self.all_sizes:
+                        flat[name][rows] = values[
+                            :, np.searchsorted(self.all_sizes, grid.axes["N"])
+                        ]
+                    else:
+                        flat[name][:, 0][:, *cuts][rows] = values[:, *cuts]
+        boxes = {name: x.reshape(extent + x.shape[1:]) for name, x in flat.items()}
+        if "N" not in grid.axes:
+            return {name: x.squeeze(len(extent)) for name, x in boxes.items()}
+        return {k: np.moveaxis(x, len(extent), [*grid.axes].index("N")) for k, x in boxes.items()}
+
+    def blank(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
+        """A variable with nothing computed yet, on a box of that shape."""
+        own = tuple(self.dimensions[name][dim] for dim in self.own_dims[name])
+        return np.full(
+            shape + own, Status.NOT_RUN if name == "status" else np.nan, self.dtypes[name]
+        )
+
+    def _batches(
+        self, index: Mapping[str, np.ndarray], members: np.ndarray, N: int | None, device: Any
+    ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
+        """Run the members in batches of one size, which halves if the device runs out of memory."""
+        while len(members):
+            kinds = len(self.variables) if self.grid.listed_sizes else 1
+            size = min(self._limit, math.ceil(math.prod(self.block_shape.values()) / kinds))
+            rows = members[np.minimum(np.arange(size), len(members) - 1)]
+            points, arguments = self.grid.take({dim: i[rows] for dim, i in index.items()}, N, size)
+            for name, value in default_arguments(self.grid.dtype).items():
+                if name in self.request.arguments:
+                    arguments.setdefault(name, np.full(size, value, self.grid.dtype))
+            with USER_CODE:
+                prepared = self.buckets[N].prepare(N, points)
+            try:
+                results = self._programs[N](device, np.int32(N or 0), prepared, arguments)
+            except jax.errors.JaxRuntimeError as error:
+                if size == 1 or not re.search("RESOURCE_EXHAUSTED|[Oo]ut of memory", str(error)):
+                    raise
+                self._limit = min(self._limit, size // 2)
+                continue
+            yield members[:size], results
+            members = members[size:]
+
+    def _own_sizes(self, N: int | None) -> dict[str, int]:
         """The length, at this N, of each dimension that is not one of the grid's."""
         sizes = dict.fromkeys(["row", "column", "mode"], self.variables[N])
         for parameter in self.grid.parameters.values():
             sizes |= zip(parameter.own_dims, parameter.own_shape(N), strict=True)
         return sizes
 
-    def chunks(self) -> Iterator[Chunk]:
-        for stage in self.stages:
-            served = [i for i, N in enumerate(self.grid.sizes) if N in stage.bucket.variables]
-            for position in [None] if stage.all_sizes else served:
-                for block in self.grid.blocks(stage.block_shape):
-                    yield Chunk(stage, block, position)
-
-    def compute(self, chunk: Chunk) -> dict[str, np.ndarray]:
-        """Each variable on the chunk, with the grid's dimensions first and no padding."""
-        stage, block, position = chunk
-        N = self.grid.sizes[position or 0]
-        count = math.prod(stage.block_shape.values())
-        points, arguments = self.grid.points(block, N, count)
-        for name, value in default_arguments(self.grid.dtype).items():
-            if name in self.request.arguments:
-                arguments.setdefault(name, np.full(count, value, self.grid.dtype))
-        padded = stage.program(np.int32(N or 0), stage.bucket.prepare(N, points), arguments)
-        extent, own = block_extent(block), self.own_sizes(N)
-        results = {}
-        for name, dims in self.own_dims.items():
-            values = np.asarray(padded[name])[: math.prod(extent)]
-            if stage.all_sizes:
-                values = values[:, np.searchsorted(stage.all_sizes, self.grid.axes["N"])]
-            else:
-                values = values[tuple(map(slice, [None, *(own[dim] for dim in dims)]))][:, None]
-            values = values.reshape(extent + values.shape[1:])
-            if "N" in self.grid.axes:
-                results[name] = np.moveaxis(values, len(extent), [*self.grid.axes].index("N"))
-            else:
-                results[name] = values.squeeze(len(extent))
-        return results
-
-    def region(self, chunk: Chunk) -> tuple[slice, ...]:
-        """Where a chunk lies along each dimension of the grid."""
-        along_N = (
-            slice(None) if chunk.position is None else slice(chunk.position, chunk.position + 1)
-        )
-        return tuple((chunk.block | {"N": along_N})[dim] for dim in self.grid.axes)
-
-    def _is_chain_pass(self) -> bool:
-        wanted = (self.request.observables, self.request.method)
-        return self.model is SpinChain and wanted == (("entropy_production",), "auto")
-
-    def _stage(self, bucket: Bucket, all_sizes: tuple[int, ...] | None, memory: int) -> Stage:
-        # A user's function may read globals that change, so its program is never reused.
-        compile_ = _shared_program if self.model in builders.BUILT_IN else _program
-        program = compile_(self.request, bucket.build, all_sizes)
-        per_pass = math.prod(self.grid.shape.values())
-        passes = 1 if all_sizes else len(self.grid.sizes)
-        limit = min(
-            memory // self._bytes_per_point(bucket, all_sizes),
-            max(_SMALLEST_STEP, per_pass * passes // _STEPS),
-        )
-        return Stage(bucket, all_sizes, program, self.grid.block_shape(limit))
-
-    def _bytes_per_point(self, bucket: Bucket, all_sizes: tuple[int, ...] | None) -> int:
+    def _bytes_per_point(self, bucket: Bucket) -> int:
+        """At the largest size. A point that cannot fit even alone is refused."""
         N = max(bucket.variables, key=bucket.variables.__getitem__)
-        own, request = self.own_sizes(N), self.request
+        own, request = self._own_sizes(N), self.request
         point, arguments = self.grid.corner(N)
         process = jax.eval_shape(bucket.build, np.int32(N or 0), bucket.prepare(N, point))
         directions = sum((point | arguments)[name].size for name in request.gradients)
-        work = max(
-            process._workspace(name, request.method)
-            * (1 + (directions if OBSERVABLES[name].dims else 2 * bool(directions)))
-            for name in request.observables
-        )
+        work = 0
+        for name in request.observables:
+            check_memory(name, request.method, process)
+            copies = 1 + (directions if OBSERVABLES[name].dims else 2 * bool(directions))
+            work = max(work, copies * process._workspace(name, request.method))
         inputs = sum(x.size for x in point.values())
         outputs = sum(math.prod(own[dim] for dim in dims) for dims in self.own_dims.values())
-        return (work + 2 * (inputs + outputs)) * len(all_sizes or [N]) * self.grid.dtype.itemsize
-
-
-def _program(request: Request, *static: Any) -> Callable[..., dict[str, jax.Array]]:
-    complete = jax.jit(functools.partial(evaluate, request, *static))
-    if request.method != "auto":
-        return complete
-    quick = jax.jit(functools.partial(evaluate, replace(request, method=QUICK), *static))
-
-    def program(*arguments: Any) -> dict[str, jax.Array]:
-        results = quick(*arguments)
-        return complete(*arguments) if (np.asarray(results["status"]) == RETRY).any() else results
-
-    return program
-
-
-_shared_program = functools.lru_cache(maxsize=64)(_program)
+        passes = len(self.all_sizes or [N])
+        return (work + 2 * (inputs + outputs)) * passes * self.grid.dtype.itemsize
 
 
 def _request(observables: Any, gradients: Any, method: str) -> Request:

@@ -1,34 +1,39 @@
 """`jaxou.sweep`."""
 
-import math
+import collections
+import os
 import re
-import sys
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from jaxou import runtime
 from jaxou.linalg.dispatch import MethodName
-from jaxou.linalg.status import warn_of_failures
-from jaxou.sweeping import labels
+from jaxou.linalg.status import Status, count_statuses, warn_of_failures
+from jaxou.sweeping import labels, workers
 from jaxou.sweeping.builders import Model
-from jaxou.sweeping.plan import Plan
+from jaxou.sweeping.grid import with_points
+from jaxou.sweeping.plan import Chunk, Plan
+from jaxou.sweeping.progress import progress_bar
 
 if TYPE_CHECKING:
     import xarray
 
-_CPU_BUDGET = 128 * 10**6
+Counts = collections.Counter[Status]
+
+_CPU_BUDGET = 64 * 10**6
 
 
 def sweep(
     model: Model,
-    grid: Mapping[str, Any],
+    grid: Mapping[str, Any] | None = None,
     *,
+    points: Any = None,
     observables: str | Sequence[str] = ("entropy_production",),
     gradients: str | Sequence[str] = (),
     method: MethodName = "auto",
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
     memory: int | str | None = None,
     progress: bool | None = None,
 ) -> "xarray.Dataset":
@@ -40,49 +45,105 @@ def sweep(
         grid: each parameter's values. A sequence becomes a dimension, and a number stays fixed.
             T may be a 2-D array (profile, site), a family from `jaxou.profiles` or a list of them.
             Arguments of the observables, such as the time t, go here too.
+        points: a table of cases instead of a product: a mapping of columns, a DataFrame or a list
+            of mappings. It becomes the dimension `point`, and combines with the grid.
         observables: names of methods of the process.
         gradients: the parameters to differentiate every observable by.
         method: as for the observables.
-        memory: the working memory for one chunk of points, in bytes or as in "500 MB".
+        store: a Zarr folder to write chunk by chunk. The same call resumes an interrupted run, and
+            the result comes back lazily.
+        client: a `distributed.Client`. By default, all local GPUs or CPU cores do the work.
+        memory: the working memory of each core or device, in bytes or as in "500 MB".
         progress: whether to show a bar. By default, on a terminal and in a notebook.
 
     Returns:
         A Dataset with the observables, `d_<observable>_d_<parameter>` for each gradient, and
         `status`. Points that fail are NaN, and one `SolveWarning` counts them by cause.
     """
-    plan = Plan(model, grid, observables, gradients, method, parse_memory(memory))
-    result = run(plan, progress)
-    warn_of_failures(result["status"].values, "The variable `status` says which.", stacklevel=2)
+    if client is not None and not hasattr(client, "nthreads"):
+        raise TypeError(f"client must be a distributed.Client, not {client!r:.60}")
+    plan = Plan(
+        model, with_points(grid, points), observables, gradients, method, parse_memory(memory)
+    )
+    if store is None:
+        result, counts = run_in_memory(plan, client, progress)
+    else:
+        result, counts, _ = run_to_store(plan, Path(store), client, progress)
+    warn_of_failures(counts, "The variable `status` says which.", stacklevel=2)
     return result
 
 
-def run(plan: Plan, progress: bool | None) -> "xarray.Dataset":
-    """Compute every chunk, and gather the results in memory."""
+def run_in_memory(
+    plan: Plan, client: Any, progress: bool | None
+) -> tuple["xarray.Dataset", Counts]:
     import xarray
 
-    dimensions = labels.dimensions(plan)
-    dtypes = plan.dtypes
-    needed = sum(math.prod(dims.values()) * dtypes[k].itemsize for k, dims in dimensions.items())
-    if needed > runtime.host_memory():
+    if plan.nbytes > 0.8 * runtime.host_memory():
         raise ValueError(
-            f"the result of {plan.size:,} points needs {runtime.format_bytes(needed)}, and this "
-            f"machine has {runtime.format_bytes(runtime.host_memory())}. Sweep fewer points"
+            f"the result of {plan.size:,} points needs {runtime.format_bytes(plan.nbytes)}, and "
+            f"this machine has {runtime.format_bytes(runtime.host_memory())}. Write it to a Zarr "
+            "store, with store=PATH or -o PATH.zarr"
         )
-    arrays = {
-        name: np.full([*dims.values()], 0 if name == "status" else np.nan, dtypes[name])
-        for name, dims in dimensions.items()
-    }
-    with _progress_bar(plan.size, progress) as bar:
-        for chunk in plan.chunks():
-            region, results = plan.region(chunk), plan.compute(chunk)
+    shape = tuple(len(values) for values in plan.grid.axes.values())
+    arrays, counts = {name: plan.blank(name, shape) for name in plan.own_dims}, Counts()
+    with progress_bar(plan.size, progress) as bar:
+        for chunk, results in _run(plan, plan.chunks(), client, None):
             for name, values in results.items():
-                arrays[name][region + tuple(map(slice, values.shape[len(region) :]))] = values
+                arrays[name][plan.region(chunk)] = values
+            counts.update(count_statuses(results["status"]))
             bar.update(results["status"].size)
 
-    variables = {name: ([*dimensions[name]], values) for name, values in arrays.items()}
+    variables = {name: ([*plan.dimensions[name]], values) for name, values in arrays.items()}
     result = xarray.Dataset(variables, labels.coordinates(plan), labels.attributes(plan))
     result["status"].attrs = labels.status_attributes()
-    return result
+    return result, counts
+
+
+def run_to_store(
+    plan: Plan,
+    path: Path,
+    client: Any,
+    progress: bool | None,
+    attributes: Mapping[str, Any] | None = None,
+    replace: bool = False,
+) -> tuple["xarray.Dataset", Counts, int]:
+    """Compute what the store lacks. Also returns how many points it had already."""
+    import xarray
+
+    from jaxou.sweeping import store as stores
+
+    counts, computed = Counts(), 0
+    with (
+        stores.opened(path, plan, attributes or {}, replace) as store,
+        progress_bar(plan.size, progress) as bar,
+    ):
+
+        def record(status: Any) -> None:
+            counts.update(count_statuses(status))
+            bar.update(status.size)
+
+        for _, results in _run(plan, _missing(plan, store.finished, record), client, store):
+            record(results["status"])
+            computed += results["status"].size
+    return xarray.open_zarr(store.path), counts, plan.size - computed
+
+
+def _missing(
+    plan: Plan, finished: Callable[[Chunk], Any], record: Callable[[Any], None]
+) -> Iterator[Chunk]:
+    for chunk in plan.chunks():
+        if (status := finished(chunk)) is None:
+            yield chunk
+        else:
+            record(status)
+
+
+def _run(
+    plan: Plan, chunks: Iterator[Chunk], client: Any, store: Any
+) -> Iterator[tuple[Chunk, workers.Results]]:
+    if client is None:
+        return workers.run_locally(plan, chunks, store and store.write)
+    return workers.run_on_cluster(plan, chunks, store and store.path, client)
 
 
 def parse_memory(memory: int | str | None) -> int:
@@ -96,13 +157,3 @@ def parse_memory(memory: int | str | None) -> int:
         raise ValueError(f"memory must be a size such as '500 MB' or '2 GiB', not {memory!r}")
     power = " kmgt".index(match[2] or " ")
     return int(float(match[1]) * (1024 if match[3] else 1000) ** power)
-
-
-def _progress_bar(total: int, wanted: bool | None) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # without ipywidgets, tqdm complains and then draws text
-        from tqdm.auto import tqdm
-
-    if wanted is None:
-        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=total, unit=" points", unit_scale=True, leave=False, disable=not wanted)

@@ -3,17 +3,11 @@ import numpy as np
 import pytest
 import xarray
 from PIL import Image
-from typer.testing import CliRunner
-
-from jaxou.cli import app
 
 import oracles
+from commands import jaxou
 
 SPEC = 'model = "SpinRing"\n[grid]\nN = 4\nK = [0.3, 0.5, 0.6]\nV = [1, 2]\n'
-
-
-def jaxou(*arguments):
-    return CliRunner().invoke(app, [*map(str, arguments)], catch_exceptions=False)
 
 
 @pytest.fixture(autouse=True)
@@ -32,6 +26,7 @@ def test_a_run_saves_summarises_and_plots(folder):
     assert ds.entropy_production.sel(K=0.5, V=2).item() == pytest.approx(8)
     with Image.open("run.png") as image:
         assert len(image.getcolors(10**6)) > 20
+    assert ds.attrs["spec_file"] == SPEC
     assert sorted(path.name for path in folder.iterdir()) == ["run.nc", "run.png", "run.toml"]
 
 
@@ -42,7 +37,7 @@ def test_a_different_result_is_never_overwritten_unasked(folder):
     (folder / "run.toml").write_text(SPEC.replace("0.3", "0.2"))
     refused = jaxou("sweep", "run.toml", "-o", "out/a.nc")
     assert refused.exit_code == 2
-    assert "different spec" in refused.stderr
+    assert "K is 0.3, 0.5, 0.6 there, and 0.2, 0.5, 0.6 here" in refused.stderr
     assert "--force" in refused.stderr
     assert (folder / "out/a.nc").read_bytes() == saved
     assert jaxou("sweep", "run.toml", "-o", "out/a.nc", "--force").exit_code == 0

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxou.files.spec import read_spec
+from jaxou.files.spec import SweepSpec
 
 CHAIN = 'model = "SpinChain"\n[grid]\nN = 4\nV = 1\n'
 NETWORK = 'model = "RLNetwork"\n[grid]\nN = 4\n'
@@ -11,7 +11,7 @@ NETWORK = 'model = "RLNetwork"\n[grid]\nN = 4\n'
 def plan(tmp_path):
     def plan(text, encoding="utf-8"):
         (tmp_path / "spec.toml").write_bytes(text.encode(encoding))
-        return read_spec(tmp_path / "spec.toml").plan()
+        return SweepSpec.read(tmp_path / "spec.toml").plan()
 
     return plan
 
@@ -44,7 +44,7 @@ def test_a_spec_saved_on_windows(plan, encoding, newline):
 
 @pytest.mark.parametrize(("name", "points"), [("chain", 127 * 91 * 91), ("ring", 127 * 51 * 41)])
 def test_the_shipped_spin_specs(root, name, points):
-    assert read_spec(root / "sweeps" / f"{name}.toml").plan().size == points
+    assert SweepSpec.read(root / "sweeps" / f"{name}.toml").plan().size == points
 
 
 @pytest.mark.parametrize(

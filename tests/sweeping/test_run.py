@@ -181,8 +181,8 @@ def test_a_gradient_that_does_not_exist_is_a_failure():
 def test_chunks_have_one_size_within_the_budget(monkeypatch, compilations):
     counts, compute = [], Plan.compute
 
-    def counted(plan, chunk):
-        results = compute(plan, chunk)
+    def counted(plan, *arguments):
+        results = compute(plan, *arguments)
         counts.append(results["status"].size)
         return results
 

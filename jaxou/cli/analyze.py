@@ -1,0 +1,103 @@
+"""`jaxou analyze`."""
+
+import enum
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from jaxou.cli import report, saving
+from jaxou.cli.errors import reported
+from jaxou.process.core import OUProcess
+
+
+class Stack(enum.StrEnum):
+    first = "first"
+    last = "last"
+
+
+def _flag(name: str, text: str) -> Any:
+    return typer.Option(name, help=text)
+
+
+def _path(name: str, text: str) -> Any:
+    return typer.Option(name, metavar="PATH", help=text)
+
+
+def analyze(
+    B_file: Annotated[str, typer.Argument(metavar="B_FILE", help="B, as FILE or FILE:VARIABLE.")],
+    D_file: Annotated[str, typer.Argument(metavar="D_FILE", help="D or its diagonal, likewise.")],
+    as_json: Annotated[bool, _flag("--json", "Print JSON.")] = False,
+    jacobian: Annotated[bool, _flag("--jacobian", "B_FILE holds the Jacobian J = -B.")] = False,
+    transposed: Annotated[bool, _flag("--transposed", "B_FILE holds the transpose.")] = False,
+    sigma: Annotated[bool, _flag("--sigma", "D_FILE holds the noise covariance 2D.")] = False,
+    diagonal: Annotated[bool, _flag("--diagonal", "Each row of D_FILE is a diagonal.")] = False,
+    stack: Annotated[Stack | None, _flag("--stack", "Which axes number the matrices.")] = None,
+    parity: Annotated[str | None, _flag("--parity", "Signs under time reversal: 1,-1,...")] = None,
+    decimal: Annotated[str | None, _flag("--decimal", "The decimal mark, if in doubt.")] = None,
+    encoding: Annotated[str | None, _flag("--encoding", "The code page of text files.")] = None,
+    covariance: Annotated[Path | None, _path("--save-covariance", "S, as .csv or .npy.")] = None,
+    irreversibility: Annotated[Path | None, _path("--save-irreversibility", "Q, likewise.")] = None,
+    figure: Annotated[Path | None, _path("--plot", "A figure, as .png, .pdf or .svg.")] = None,
+    force: saving.Force = False,
+) -> None:
+    """Analyse the process dx = -B x dt + sqrt(2D) dW, or a stack of them.
+
+    Files are .npy, .npz, .mat or text tables. The exit status is 1 if no process has a
+    stationary state.
+    """
+    from jaxou.files.arrays import Source
+    from jaxou.files.inputs import read_system
+
+    with reported():
+        for path in filter(None, [covariance, irreversibility]):
+            if path.suffix not in (".csv", ".npy"):
+                raise ValueError(f"a matrix is saved as .csv or .npy, not as {path}")
+        for path in filter(None, [covariance, irreversibility, figure]):
+            saving.check_new(path, force)
+        sources = (Source.named(x, decimal=decimal, encoding=encoding) for x in (B_file, D_file))
+        B, D, labels = read_system(next(sources), next(sources), diagonal, stack)
+        B = (-1 if jacobian else 1) * (B.mT if transposed else B)
+        process = OUProcess(B, D / 2 if sigma else D, _parity(parity))
+        analysis = report.Analysis(process, labels)
+        typer.echo(analysis.as_json() if as_json else analysis.as_text())
+        if covariance:
+            _save(covariance, analysis.covariance, labels)
+        if irreversibility:
+            _save(irreversibility, process.irreversibility(full_output=True).value, labels)
+        if figure:
+            from jaxou.files.results import save_figure
+            from jaxou.plot.overview import process_overview
+
+            save_figure(process_overview(process, labels), figure)
+    if not any(record["stable"] for record in analysis.records):
+        raise typer.Exit(1)
+
+
+def _parity(text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    signs = {"1": 1, "+1": 1, "+": 1, "-1": -1, "-": -1}
+    words = text.replace("−", "-").replace(",", " ").split()
+    if not words or not {*words} <= {*signs}:
+        raise ValueError(f"--parity needs 1 or -1 for each variable, as in 1,-1, not {text!r}")
+    return [signs[word] for word in words]
+
+
+def _save(path: Path, matrices: Any, labels: list[str] | None) -> None:
+    from jaxou.files.exports import write_rows
+    from jaxou.files.results import replacing
+
+    matrices = np.asarray(matrices)
+    if path.suffix == ".npy":
+        with replacing(path) as temporary, temporary.open("wb") as file:
+            return np.save(file, matrices)
+    names = labels or [str(i + 1) for i in range(matrices.shape[-1])]
+    items = ["item"] * (matrices.ndim > 2)
+    rows = [
+        [report.item_name(item)] * len(items) + [name, *row]
+        for item in np.ndindex(matrices.shape[:-2])
+        for name, row in zip(names, matrices[item].tolist(), strict=True)
+    ]
+    return write_rows(path, [[*items, "", *names], *rows])

@@ -1,0 +1,100 @@
+"""The numbers that `jaxou analyze` prints, as text and as JSON."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxou.linalg.status import Status
+from jaxou.process.core import OUProcess
+from jaxou.process.explanations import EXPLANATIONS
+
+_TITLES = {
+    "stable": ("stable", "stable"),
+    "is_reversible": ("reversible", "reversible"),
+    "entropy_production": ("entropy production Φ", "Φ"),
+    "typical_fdr": ("typical FDR X_typ", "X_typ"),
+    "asymmetry_index": ("asymmetry index", "asymmetry"),
+    "spectral_gap": ("spectral gap", "gap"),
+    "residual": ("backward error", "error"),
+}
+_OBSERVABLES = list(_TITLES)[1:-1]
+
+
+def item_name(index: tuple[int, ...]) -> str:
+    return f"[{', '.join(map(str, index))}]"
+
+
+class Analysis:
+    """One record for each item. What does not exist is None, with the cause in `notes`."""
+
+    def __init__(self, process: OUProcess, labels: list[str] | None) -> None:
+        self.process, self.labels = process, labels
+        self.covariance, status, residual = map(np.asarray, process.covariance(full_output=True))
+        solutions = {
+            name: [*map(np.asarray, getattr(process, name)(full_output=True))]
+            for name in _OBSERVABLES
+        }
+        self.records: list[dict[str, Any]] = []
+        for index in np.ndindex(process.batch_shape):
+            code = Status(int(status[index]))
+            stable = {Status.OK: True, Status.UNSTABLE: False}.get(code)
+            record: dict[str, Any] = {"status": code.name, "stable": stable}
+            notes = {}
+            for name, (values, statuses, _) in solutions.items():
+                cause = Status(int(statuses[index]))
+                record[name] = None if cause else values[index].item()
+                if cause and cause != code:
+                    notes[name] = cause.name
+            record["residual"] = None if code else residual[index].item()
+            self.records.append(({"item": [*index]} if index else {}) | record | {"notes": notes})
+
+    def as_json(self) -> str:
+        """Strict JSON: what does not exist is null, and an infinite Φ is the string "Infinity"."""
+        records = [
+            {key: "Infinity" if value == math.inf else value for key, value in record.items()}
+            for record in self.records
+        ]
+        shared = {"N": self.process.N, "labels": self.labels}
+        if not self.process.batch_shape:
+            return json.dumps(shared | records[0], indent=2, allow_nan=False)
+        failed = [record["item"] for record in records if record["status"] != "OK"]
+        return json.dumps(shared | {"items": records, "failed": failed}, indent=2, allow_nan=False)
+
+    def as_text(self) -> str:
+        # Control characters in a label must not reach the terminal.
+        shown = [label if label.isprintable() else repr(label) for label in self.labels or []]
+        names = ", ".join(shown if len(shown) <= 8 else [*shown[:6], "…", shown[-1]])
+        lines = [f"N = {self.process.N}" + (f" ({names})" if names else "")]
+        if self.process.batch_shape:
+            table = [["item", *(short for _, short in _TITLES.values())]]
+            table += [
+                [item_name(r["item"]), *(_cell(k, r[k]) for k in _TITLES)] for r in self.records
+            ]
+            widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+            lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+        else:
+            lines += [
+                f"{long:<22}{_cell(k, self.records[0][k])}" for k, (long, _) in _TITLES.items()
+            ]
+        return "\n".join(lines + self._remarks())
+
+    def _remarks(self) -> list[str]:
+        causes: dict[tuple[str, str], list[str]] = {}
+        for record in self.records:
+            found = [(f"no {_TITLES[k][0]}", cause) for k, cause in record["notes"].items()]
+            for key in found + [("failed", record["status"])] * (record["status"] != "OK"):
+                causes.setdefault(key, []).append(item_name(record.get("item", ())))
+        remarks = []
+        for (what, cause), items in causes.items():
+            where = f" for {', '.join(items)}" if self.process.batch_shape else ""
+            reason = EXPLANATIONS[Status[cause]].replace("pass its negative", "use --jacobian")
+            remarks.append(f"{what}{where}: {reason.replace('pass parity=', 'use --parity')}")
+        return remarks
+
+
+def _cell(name: str, value: Any) -> str:
+    if value is None or isinstance(value, bool):
+        return {None: "-", True: "yes", False: "no"}[value]
+    return f"{value:.1e}" if name == "residual" else f"{value:.12g}"

@@ -1,0 +1,60 @@
+"""A few lines about a result of any size."""
+
+import collections
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray
+
+from jaxou.files.results import blocks
+from jaxou.linalg.status import Status, count_statuses, failures, format_counts
+
+
+def shape_line(model: str, sizes: dict[Any, int]) -> str:
+    shape = " × ".join(f"{length} {dim}" for dim, length in sizes.items())
+    count = int(np.prod([*sizes.values()], dtype=object))
+    return f"{model}: {count:,} point{'s' * (count > 1)}" + (f" ({shape})" if shape else "")
+
+
+def summary(dataset: xarray.Dataset) -> Iterator[str]:
+    """The number of points, the failures by cause, and each variable's extremes."""
+    names = sorted(
+        (str(name) for name, data in dataset.data_vars.items() if data.dtype.kind in "fc"),
+        key=lambda name: name.startswith("d_"),
+    )
+    counts: collections.Counter[Status] = collections.Counter()
+    extremes: dict[tuple[str, str], tuple[float, str]] = {}
+    for block in blocks(dataset):
+        part = dataset.isel(block).load()
+        counts.update(count_statuses(part["status"]))
+        for name in names:
+            data = part[name]
+            values = abs(data.values) if data.dtype.kind == "c" else data.values
+            if np.isnan(values).all():
+                continue
+            for word, sign in [("min", 1), ("max", -1)]:
+                index = np.unravel_index(np.nanargmin(sign * values), values.shape)
+                if (name, word) not in extremes or sign * values[index] < sign * extremes[
+                    name, word
+                ][0]:
+                    at = (
+                        _at(str(d), data[d].values[i])
+                        for d, i in zip(data.dims, index, strict=True)
+                    )
+                    extremes[name, word] = values[index], ", ".join(at)
+
+    yield shape_line(dataset.attrs["model"], dict(dataset["status"].sizes))
+    yield f"failed: {format_counts(failures(counts)) or 'none'}"
+    for name in names:
+        yield f"|{name}|" if dataset[name].dtype.kind == "c" else name
+        if (name, "min") not in extremes:
+            yield "  no values"
+            continue
+        for word in ("min", "max"):
+            value, where = extremes[name, word]
+            yield f"  {word} {value:<13.6g}" + (f" at {where}" if where else "")
+
+
+def _at(name: str, value: Any) -> str:
+    return value if isinstance(value, str) else f"{name}={value:.10g}"

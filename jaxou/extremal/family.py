@@ -1,0 +1,122 @@
+"""`jaxou.extremal_sweep`: a family of extremal problems, labelled like a sweep."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxou.extremal.constraints import Constraints
+from jaxou.extremal.objective import Model, Objectives
+from jaxou.extremal.result import ExtremalProfile
+from jaxou.extremal.search import Goal, Options, search
+from jaxou.linalg.arguments import check_choice
+from jaxou.linalg.status import SolveError, count_statuses, warn_of_failures
+from jaxou.sweeping import builders, labels
+from jaxou.sweeping.grid import Grid, Points
+from jaxou.sweeping.progress import progress_bar
+
+if TYPE_CHECKING:
+    import xarray
+
+CONSTRAINTS = ("lower", "upper", "mean", "std")
+_KEPT = {
+    "T": (np.nan, True),
+    "entropy_production": (np.nan, False),
+    "status": (np.int8(0), False),
+    "converged": (False, False),
+    "is_global": (False, False),
+    "residual": (np.nan, False),
+}
+
+
+def extremal_sweep(
+    model: Model,
+    grid: Mapping[str, Any],
+    goal: Goal = "min",
+    pinned: Sequence[int] | Mapping[int, float] | None = None,
+    *,
+    optimizer: Any = None,
+    starts: int = 16,
+    seed: int = 0,
+    max_steps: int = 2000,
+    progress: bool | None = None,
+) -> "xarray.Dataset":
+    """Run `extremal_profile` at every point of a grid.
+
+    The grid is that of `sweep`. Its T is the first start and gives the pinned temperatures, so
+    `profiles.linear(1, [2, 5, 10])` sweeps the ratio of the ends. It may also hold N, the bounds
+    `lower` and `upper`, `mean`, `std`, and the model's other parameters.
+
+    Returns:
+        A Dataset with `T` (padded with NaN where N is swept), `entropy_production`, `status`,
+        `converged`, `is_global` and `residual`. A problem with no answer is NaN.
+    """
+    options = Options(goal, optimizer, starts, seed, max_steps)
+    result = solve_family(model, family_grid(model, grid), pinned, options, progress)
+    warn_of_failures(
+        count_statuses(result["status"]), "The variable `status` says which.", stacklevel=2
+    )
+    return result
+
+
+def point_of(grid: Grid, index: tuple[int, ...]) -> Points:
+    at = {dim: np.array([i]) for dim, i in zip(grid.axes, index, strict=True)}
+    points, _ = grid.take(at, grid.sizes[at["N"][0] if "N" in at else 0], 1)
+    return {name: x[0] for name, x in points.items()}
+
+
+def solve_point(
+    objectives: Objectives, point: Points, pinned: Any, options: Options
+) -> ExtremalProfile:
+    lower, upper, mean, std = (point.get(name) for name in CONSTRAINTS)
+    constraints = Constraints.check(point["T"], pinned, (lower, upper), mean, std)
+    parameters = {name: x for name, x in point.items() if name not in ("T", *CONSTRAINTS)}
+    return search(objectives, parameters, constraints, options)
+
+
+def solve_family(
+    model: Model, grid: Grid, pinned: Any, options: Options, progress: bool | None
+) -> "xarray.Dataset":
+    import xarray
+
+    objectives = Objectives(model)
+    shape = tuple(len(values) for values in grid.axes.values())
+    sites = max(grid.parameters["T"].own_shape(N)[0] for N in grid.sizes)
+    arrays = {
+        k: np.full(shape + (sites,) * per_site, fill) for k, (fill, per_site) in _KEPT.items()
+    }
+    with progress_bar(math.prod(shape), progress) as bar:
+        for index in np.ndindex(shape):
+            point = point_of(grid, index)
+            try:
+                result = solve_point(objectives, point, pinned, options)
+            except SolveError as error:
+                arrays["status"][index] = error.status
+            else:
+                for name in ("status", "converged", "is_global", "residual"):
+                    arrays[name][index] = getattr(result, name)
+                if result.converged:
+                    arrays["entropy_production"][index] = result.entropy_production
+                    arrays["T"][index][: len(result.T)] = result.T
+            bar.update()
+
+    variables = {k: ([*grid.axes] + ["site"] * _KEPT[k][1], x) for k, x in arrays.items()}
+    coordinates = labels.grid_coordinates(grid) | {"site": np.arange(sites)}
+    coordinates.pop("T", None)  # the start, which would hide the result
+    made = {"model": builders.model_name(model), "goal": options.goal}
+    dataset = xarray.Dataset(variables, coordinates, labels.provenance("float64") | made)
+    dataset["status"].attrs = labels.status_attributes()
+    return dataset
+
+
+def family_grid(model: Model, given: Mapping[str, Any]) -> Grid:
+    if not isinstance(given, Mapping) or "T" not in given:
+        raise ValueError("the grid must be a mapping with T, the first start of each search")
+    known = ["N", "T", *CONSTRAINTS, *list(builders.named_parameters(model))[1:]]
+    for name in given:
+        check_choice("key of the grid", name, known)
+    grid = Grid(given, network=True, floating=[*given], arguments=())
+    if grid.sizes != [None] and not grid.has_profiles:
+        raise ValueError("to sweep N, give T as a family from jaxou.profiles")
+    return grid

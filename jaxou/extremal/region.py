@@ -1,0 +1,180 @@
+"""The feasible set in the variables of the search, and the exact projection onto it.
+
+In a box the variable is x = ln(T/scale)/unit, which keeps T positive and makes the search the same
+in any units. A fixed mean or standard deviation is a plane or a sphere in T itself, so there
+x = (T/scale − 1)/unit, and the constraints read mean(x) = 0 and std(x) = 1.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_ROOT_STEPS = 200
+_LONGEST_STEP = 2  # in ln T
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Region:
+    """Methods take one profile. Padding is pinned, and has a weight of 0."""
+
+    coldest: Any
+    hottest: Any
+    weight: Any
+    scale: Any
+    unit: Any
+    fixed_mean: bool = field(metadata={"static": True})
+    fixed_std: bool = field(metadata={"static": True})
+
+    @property
+    def is_box(self) -> bool:
+        return not (self.fixed_mean or self.fixed_std)
+
+    def variables(self, T: Array) -> Array:
+        excess = (T - self.scale) / self.scale
+        if not self.is_box:
+            return excess / self.unit
+        return jnp.where(abs(excess) < 0.5, jnp.log1p(excess), jnp.log(T / self.scale)) / self.unit
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        return self.variables(self.coldest), self.variables(self.hottest)
+
+    def temperatures(self, x: Array) -> Array:
+        """A site at a bound gets exactly the caller's number."""
+        lower, upper = self.bounds
+        T = self.scale * (jnp.exp(self.unit * x) if self.is_box else 1 + self.unit * x)
+        T = jnp.clip(T, self.coldest, self.hottest)
+        return jnp.where(x <= lower, self.coldest, jnp.where(x >= upper, self.hottest, T))
+
+    def stretch(self, T: Array) -> Array:
+        """dT/dx."""
+        return self.unit * (T if self.is_box else self.scale * jnp.ones_like(T))
+
+    def longest_step(self, x: Array) -> Array:
+        T = self.temperatures(x)
+        return _LONGEST_STEP * (T / self.stretch(T)).max()
+
+    def _mean(self, x: Array) -> Array:
+        return (self.weight * x).sum() / self.weight.sum()
+
+    def normals(self, x: Array) -> Array:
+        """The gradients of mean(x) and of var(x)/2, times the number of sites; 0 if not fixed."""
+        centred = self.weight * (x - self._mean(x))
+        return jnp.stack([self.fixed_mean * self.weight, self.fixed_std * centred])
+
+    def violation(self, x: Array) -> Array:
+        """How far the mean and the standard deviation are from their targets."""
+        mean = self._mean(x)
+        std = jnp.sqrt(self._mean((x - mean) ** 2))
+        return jnp.maximum(self.fixed_mean * abs(mean), self.fixed_std * abs(std - 1))
+
+    def is_feasible(self, x: Array) -> Array:
+        """To the round-off of x, and of the temperatures that the targets were computed from."""
+        return self.violation(x) <= jnp.finfo(x.dtype).eps * (64 * abs(x).max() + 8 / self.unit)
+
+    def project(self, y: Array, free: Array | bool = True) -> Array:
+        """The nearest feasible point. It is clip(a + b y), so two scalar equations find it.
+
+        Sites that are not `free` stay where they are, or shrinking onto the sphere would lift them
+        off their bounds at every step.
+        """
+        lower, upper = (jnp.where(free, bound, jnp.clip(y, *self.bounds)) for bound in self.bounds)
+        if self.is_box:
+            return jnp.clip(y, lower, upper)
+        centre = self._mean(y)
+
+        def inside(x: Array) -> Array:
+            return self.weight * ((x > lower) & (x < upper))
+
+        def levelled(b: Array) -> Array:
+            """For a given gain, the point that has the right mean, or a mean of its own choice."""
+
+            def point(s: Array) -> Array:
+                return jnp.clip(s + b * (y - (centre if self.fixed_mean else s)), lower, upper)
+
+            def equation(s: Array) -> tuple[Array, Array]:
+                x = point(s)
+                if self.fixed_mean:
+                    return self._mean(x), self._mean(inside(x))
+                return s - self._mean(x), 1 - (1 - b) * self._mean(inside(x))
+
+            reach = b * abs(y - centre).max() if self.fixed_mean else 0
+            guess = jnp.zeros_like(centre) if self.fixed_mean else centre
+            return point(_root(equation, lower.min() - reach, upper.max() + reach, guess))
+
+        if not self.fixed_std:
+            return levelled(jnp.ones_like(centre))
+
+        def spread(b: Array) -> tuple[Array, Array]:
+            x = levelled(b)
+            mean, free = self._mean(x), inside(x)
+            motion = free * (y - mean)
+            share = self._mean(free)
+            if self.fixed_mean:
+                motion -= free * self._mean(motion) / jnp.where(share > 0, share, 1)
+            else:
+                motion += free * (1 - b) * self._mean(motion) / (1 - (1 - b) * share)
+            std = jnp.sqrt(self._mean((x - mean) ** 2))
+            return std - 1, self._mean((x - mean) * motion) / std
+
+        one = jnp.ones_like(centre)
+        return levelled(_root(spread, 0 * one, 1e12 * one, one))
+
+    def tangent(self, x: Array, free: Array, vector: Array) -> Array:
+        """The part of a vector that moves only free sites, and keeps the mean and the spread."""
+        vector = free * vector
+        if self.is_box:
+            return vector
+        plane, sphere = free * self.normals(x)
+        for normal in (plane, _without(sphere, plane)):
+            significant = normal @ normal > 1e-20 * (1 + x @ x)
+            vector = jnp.where(significant, _without(vector, normal), vector)
+        return vector
+
+    def free_sites(self, x: Array, gradient: Array) -> Array:
+        """All sites but those that a small step downhill would press against their bound."""
+        lower, upper = self.bounds
+        if self.is_box:
+            blocked = ((x <= lower) & (gradient >= 0)) | ((x >= upper) & (gradient <= 0))
+            return ~blocked & (lower < upper)
+        size = abs(gradient * (lower < upper)).max()
+        probe = self.project(x - 1e-6 * gradient / jnp.where(size > 0, size, 1))
+        return ~(((x <= lower) & (probe <= lower)) | ((x >= upper) & (probe >= upper)))
+
+
+def _without(vector: Array, normal: Array) -> Array:
+    square = normal @ normal
+    return vector - normal * (normal @ vector) / jnp.where(square > 0, square, 1)
+
+
+def _root(
+    equation: Callable[[Array], tuple[Array, Array]], low: Array, high: Array, guess: Array
+) -> Array:
+    """The zero of an increasing function that also gives its slope: Newton within a bracket."""
+    eps = jnp.finfo(guess.dtype).eps
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, low, high, _, count = state
+        value, slope = equation(x)
+        low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
+        newton = x - value / slope
+        # The bracket may span many decades, so it is halved on a logarithmic scale.
+        middle = jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2)
+        done = abs(value) <= 4 * eps * (1 + abs(x * jnp.nan_to_num(slope)))
+        following = jnp.where((low < newton) & (newton < high), newton, middle)
+        done |= high - low <= 4 * eps * (abs(x) + eps)
+        return jnp.where(done, x, following), low, high, done, count + 1
+
+    start: tuple[Array, ...] = (
+        jnp.clip(guess, low, high),
+        low,
+        high,
+        jnp.array(False),
+        jnp.array(0),
+    )
+    return lax.while_loop(lambda s: ~s[3] & (s[4] < _ROOT_STEPS), step, start)[0]

@@ -1,0 +1,105 @@
+"""What the search for an extremal profile returns."""
+
+import html
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxou.linalg.status import Status
+from jaxou.sweeping import labels
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.axes import Axes
+
+
+class Optimum(NamedTuple):
+    """A local optimum, and how many starts led to it or to its mirror image."""
+
+    T: np.ndarray
+    entropy_production: float
+    starts: int
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ExtremalProfile:
+    """The best profile found, with the evidence for it."""
+
+    T: np.ndarray
+    entropy_production: float
+    goal: str
+    status: Status
+    """OK, NOT_ATTAINED or NOT_CONVERGED."""
+    is_global: bool
+    """Whether it is proved that no feasible profile is better."""
+    message: str
+    residual: float
+    """The largest relative change of Φ along the constraints, for a unit change of the profile."""
+    gradient: np.ndarray
+    """∂Φ/∂T."""
+    active: dict[str, Any]
+    """The sites that are "pinned" or at their "lower" or "upper" bound; the "mean" and "std"."""
+    history: np.ndarray
+    """Φ after each step of the start that won."""
+    optima: tuple[Optimum, ...]
+    """The distinct local optima, best first."""
+
+    @property
+    def converged(self) -> bool:
+        """Whether T is an optimum."""
+        return self.status == Status.OK
+
+    def __repr__(self) -> str:
+        T = np.array2string(self.T, threshold=16, edgeitems=4, formatter={"all": "{:.6g}".format})
+        active = [
+            f"{name} {value if np.size(value) <= 8 else f'at {len(value)} sites'}"
+            for name, value in self.active.items()
+            if value
+        ]
+        steps = len(self.history) - 1
+        rows = {
+            "Φ": f"{self.entropy_production:.10g}",
+            "T": " ".join(T.split()),
+            "converged": f"{self.converged} (residual {self.residual:.1e}, {steps} steps)",
+            "active": ", ".join(active) or "no constraint",
+            "optima": f"{len(self.optima)} distinct",
+        }
+        return "\n".join(
+            [f"ExtremalProfile: {self.message}", *(f"  {k:<10}{v}" for k, v in rows.items())]
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the profile with its gradient."""
+        from jaxou import plot
+
+        return plot.profile(self, ax=ax)
+
+    def to_dataset(self) -> "xarray.Dataset":
+        """Everything, labelled. Save it with `.to_netcdf(path)`."""
+        import xarray
+
+        sites = np.arange(len(self.T))
+        others = np.array([optimum.T for optimum in self.optima]).reshape(-1, len(sites))
+        variables = {
+            "T": ("site", self.T),
+            "entropy_production": self.entropy_production,
+            "d_entropy_production_d_T": ("site", self.gradient),
+            "status": ((), np.int8(self.status), labels.status_attributes()),
+            "converged": self.converged,
+            "is_global": self.is_global,
+            "residual": self.residual,
+            "pinned": ("site", np.isin(sites, self.active["pinned"])),
+            "at_lower": ("site", np.isin(sites, self.active["lower"])),
+            "at_upper": ("site", np.isin(sites, self.active["upper"])),
+            "history": ("step", self.history),
+            "optima_T": (("optimum", "site"), others),
+            "optima_entropy_production": ("optimum", [o.entropy_production for o in self.optima]),
+            "optima_starts": ("optimum", np.array([o.starts for o in self.optima], int)),
+        }
+        moments = {k: self.active[k] for k in ("mean", "std") if self.active[k] is not None}
+        attributes = labels.provenance("float64") | {"goal": self.goal, "message": self.message}
+        return xarray.Dataset(variables, {"site": sites} | moments, attributes)

@@ -1,0 +1,133 @@
+"""From the bytes of a text file to rows of cells and to numbers, however a program saved them."""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_COMMENT = re.compile(r"\s*\"?(#|%|//)")
+_DASHES = str.maketrans(dict.fromkeys("−–—‒‐‑﹣－", "-"))
+_NUMBER = re.compile(
+    r"(?P<sign>[-+]?)(?P<digits>\d+(?:[.,'’ \xa0\u202f]\d+)*\.?|[.,]\d+)"
+    r"(?:[eEdDqQ](?P<power>[-+]?\d+)|(?P<bare>[-+]\d{3}))?"
+)
+_SPECIAL = re.compile(r"[-+]?(nan|inf|infinity)", re.IGNORECASE)
+_GROUPED = re.compile(r"[1-9]\d{0,2}(\D)\d{3}(\1\d{3})*")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def decode(raw: bytes, encoding: str | None = None) -> str:
+    """Text with plain line ends. What is neither marked nor UTF-8 is read as Windows-1252."""
+    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if not marked and b"\0" in raw[:200]:
+        marked = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding or marked or "utf-8")
+    except LookupError:
+        raise ValueError(f"unknown encoding {encoding!r}") from None
+    except UnicodeDecodeError:
+        if encoding or marked:
+            raise ValueError(f"this is not text in {encoding or marked}") from None
+        text = raw.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise ValueError("this is not a text file")
+    return re.sub("\r+\n|\r", "\n", text).strip("\ufeff\x1a")
+
+
+def split(text: str) -> tuple[list[list[Row]], str]:
+    """The rows under each delimiter that fits best, likeliest first, and the last top comment."""
+    lines: list[tuple[int, str]] = []
+    comment = ""
+    for number, line in enumerate(text.split("\n"), start=1):
+        if match := _COMMENT.match(line):
+            comment = comment if lines else line[match.end() :]
+        elif line.strip() and not re.fullmatch(r'"?sep=."?', line.strip()):
+            lines.append((number, line if '"' in line else re.sub(r"\s+[#%]\s.*", "", line)))
+
+    def fit(delimiter: str) -> float:
+        """The share of numbers among the cells of the last lines."""
+        cells = [cell for _, line in lines[-20:] for cell in cells_of(line, delimiter) if cell]
+        return sum(map(is_number, cells)) / max(len(cells), 1)
+
+    present = [d for d in "\t;,|" if any(d in line for _, line in lines[-20:])]
+    fits = {delimiter: fit(delimiter) for delimiter in [*present, " "]}
+    readings = []
+    for delimiter in (d for d, share in fits.items() if share >= max(fits.values()) - 0.15):
+        rows = (Row(number, cells_of(line, delimiter)) for number, line in lines)
+        readings.append([row for row in rows if any(row.cells)])
+        if delimiter != ",":  # only a comma may also be a decimal mark
+            break
+    return readings, comment
+
+
+def cells_of(line: str, delimiter: str) -> list[str]:
+    line = re.sub(r"\s+", " ", line.strip()) if delimiter == " " else line
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        cells = [line]
+    return [cell.strip() for cell in cells]
+
+
+def is_number(cell: str) -> bool:
+    """Under either decimal mark."""
+    match = _NUMBER.fullmatch(cell.translate(_DASHES))
+    if match is None:
+        return bool(_SPECIAL.fullmatch(cell.translate(_DASHES)))
+    return any(_plain(match["digits"], mark) for mark in ".,")
+
+
+def decimal_mark(cells: Iterable[str], comma_is_likely: bool) -> str:
+    """The mark under which the numbers make sense. It is an error if they change with it."""
+    votes, doubtful = {".": 0, ",": 0}, None
+    for cell in cells:
+        if match := _NUMBER.fullmatch(cell.translate(_DASHES)):
+            point, comma = (_plain(match["digits"], mark) for mark in ".,")
+            if (point is None) != (comma is None):
+                votes["." if point else ","] += 1
+            elif point != comma and "," in cell:
+                doubtful = cell
+    if doubtful and not any(votes.values()):
+        if not comma_is_likely:
+            raise ValueError(
+                f"{doubtful!r} could have a decimal comma or a thousands separator; say which "
+                "with the option decimal"
+            )
+        return ","
+    return "," if votes[","] > votes["."] else "."
+
+
+def to_number(cell: str, mark: str) -> float | None:
+    cell = cell.translate(_DASHES)
+    if _SPECIAL.fullmatch(cell):
+        return float(cell)
+    match = _NUMBER.fullmatch(cell)
+    digits = match and _plain(match["digits"], mark)
+    # Fortran drops the letter from an exponent of three digits, but always writes a point.
+    if not match or not digits or (match["bare"] and mark not in cell):
+        return None
+    return float(f"{match['sign']}{digits}e{match['power'] or match['bare'] or 0}")
+
+
+def _plain(digits: str, mark: str) -> str | None:
+    """The digits with a point and no grouping, or None if they do not fit this decimal mark."""
+    whole, _, fraction = digits.partition(mark)
+    if fraction and not fraction.isdigit():
+        return None
+    if whole and not whole.isdigit():
+        if not _GROUPED.fullmatch(whole):
+            return None
+        whole = re.sub(r"\D", "", whole)
+    return f"{whole or 0}.{fraction or 0}"

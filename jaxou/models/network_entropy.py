@@ -1,0 +1,140 @@
+"""A network's Φ in O(N²), exactly, at any temperatures. docs/solvers.md has the formula.
+
+Arrays have the items on their last axis, so that every row of the double sum is a slice.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxou import runtime
+from jaxou.linalg.layout import matmul
+from jaxou.linalg.tiling import map_tiles
+from jaxou.models.network_modes import Size, eigenvalues, indices, wave
+
+_UNROLL = 4
+
+
+class Tables(NamedTuple):
+    """What does not depend on the temperatures, for n loops in arrays with room for N."""
+
+    n: Size
+    cosines: Array
+    """cos((m + ½) j π/(n + 1)) for j and m from 0 to N."""
+    weights: Array
+    """w_kl for k and l from 1 to N."""
+    form: Array
+    """The matrix of (a, c) ↦ Σ w_kl (a_|k−l| + a_{k+l}) (c_|k−l| + c_{k+l})."""
+    two_loops: Array
+    """The prefactor of the closed form for n = 2."""
+
+    @classmethod
+    def build(cls, N: int, n: Size, power: Any, dtype: Any) -> "Tables":
+        """For the friction Δ^power."""
+        j, k = indices(0, N + 1), indices(1, N + 1)[:, None]
+        cosines = wave(jnp.cos, j[:, None] * (2 * j + 1), 4 * (n + 1), N, dtype)
+        values = eigenvalues(N, n, dtype)
+        rates = jnp.where(power > 0, values, 1 / values)[:, None]
+        weights = (rates - rates.T) ** 2 / (2 * (rates + rates.T)) * ((k <= n) & (k.T <= n))
+        near, (far, sign) = abs(k - k.T), _fold(k + k.T, n)
+        cross = jnp.zeros((N + 1, N + 1), dtype).at[near, far].add(weights * sign)
+        diagonal = jnp.zeros(N + 1, dtype).at[near].add(weights).at[far].add(weights * abs(sign))
+        form = cross + cross.T + jnp.diag(diagonal)
+        return cls(n, jnp.where(j <= n, cosines, 0), weights, form, rates[:2].sum() / 16)
+
+
+def _fold(j: Array, n: Size) -> tuple[Array, Array]:
+    """The index up to n and the sign that a cosine transform has at j."""
+    sign = jnp.sign(n + 1 - abs(j)).astype(jnp.int8)
+    return jnp.clip(n + 1 - abs(n + 1 - abs(j)), 0, n), sign
+
+
+def entropy_production(tables: Tables, T: Array) -> Array:
+    """Φ/rate for profiles of shape (items, N + 1). Padding must repeat a real temperature."""
+    N = len(tables.weights)
+    tile = max(16, 2**11 // N) if runtime.on_cpu() else max(1, 2**22 // N)
+    return map_tiles(lambda T: _tile(tables, T.T), tile, T)
+
+
+def _tile(tables: Tables, T: Array) -> Array:
+    n, cosines, weights, form, two_loops = tables
+    N = len(weights)
+    site = jnp.arange(N + 1)[:, None]
+    frozen = lax.stop_gradient(T)
+    lowest = frozen.min(axis=0)
+    reference = lowest + jnp.where(site <= n, frozen - lowest, 0).sum(axis=0) / (n + 1)
+    a = matmul(cosines, (T - reference) * (1 / (reference * (n + 1))))
+
+    # The last factor is a covariance with weights 1/T. The coldest site would make it cancel by
+    # the ratio of the temperatures, so it enters apart, as an exact update of rank one.
+    u = (reference - T) / (T * (n + 1))
+    coldest = jnp.where(frozen == lowest, site, N).min(axis=0).clip(max=n)
+    c, v = matmul(cosines, jnp.where(site == coldest, 0, u)), cosines[:, coldest]
+    cold, rest = jnp.where(site == coldest, u, 0).sum(axis=0), 1 + c[0]
+    share = cold / (rest + cold)
+    bilinear = (matmul(form, a) * (c + rest * share * v)).sum(axis=0)
+    index, sign = _fold(jnp.arange(2 * N + 1), n)
+    left = (2 / (rest + cold)) * c[1:] + 4 * share * v[1:]
+    phi = _trilinear(weights, a[index] * sign[:, None], left, c[1:]) - bilinear
+    if N < 2:
+        return phi
+    # Two loops are at equilibrium whenever T₀ = T₂, and only the closed form sees that exactly.
+    t = T[:3] / reference
+    pair = ((T[2] - T[0]) / reference) ** 2 / (t[0] * t[1] + t[0] * t[2] + t[1] * t[2])
+    return jnp.where(n == 2, two_loops * pair, phi)
+
+
+@jax.custom_jvp
+def _trilinear(weights: Array, a: Array, p: Array, c: Array) -> Array:
+    """Σ w_kl (a_|k−l| + a_{k+l}) p_k c_l, with a from index 0 and p and c from index 1."""
+    return (p * _contract(weights, a, c)).sum(axis=0)
+
+
+@_trilinear.defjvp
+def _trilinear_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # Transposing the slices would add a whole array for each row. The weights are constants.
+    (weights, a, p, c), (_, da, dp, dc) = primals, tangents
+    by_p, by_c = _contract(weights, a, c), _contract(weights, a, p)
+    change = (dp * by_p + dc * by_c).sum(axis=0) + (da * _convolve(weights, p, c)).sum(axis=0)
+    return (p * by_p).sum(axis=0), change
+
+
+def _contract(weights: Array, a: Array, c: Array) -> Array:
+    """For each l, Σ_k w_kl (a_|k−l| + a_{k+l}) c_k."""
+    N = len(weights)
+    a = jnp.concatenate([a[N:0:-1], a])  # index j is now at N + j
+
+    def add_row(total: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        k, weight, c_k = row
+        near, far = (lax.dynamic_slice_in_dim(a, N + 1 + sign * k, N) for sign in (-1, 1))
+        return total + weight[:, None] * (near + far) * c_k, None
+
+    rows = (jnp.arange(1, N + 1), weights, c)
+    return lax.scan(add_row, jnp.zeros_like(c), rows, unroll=_UNROLL)[0]
+
+
+def _convolve(weights: Array, p: Array, c: Array) -> Array:
+    """For each j from 0 to 2N, the sum of w_kl p_k c_l over |k − l| = j and over k + l = j."""
+    N = len(weights)
+
+    def extended(x: Array) -> Array:
+        """Even in l and zero beyond N, with index l at N + l."""
+        return jnp.concatenate([x[::-1], jnp.zeros_like(x[:1]), x, jnp.zeros_like(x)])
+
+    c = extended(c)
+
+    def add_row(totals: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, None]:
+        k, weight, p_k = row
+
+        def terms(start: Array) -> Array:
+            w_l, c_l = (lax.dynamic_slice_in_dim(x, start, N) for x in (weight, c))
+            return w_l[:, None] * c_l
+
+        low, high = terms(N + 1 - k) + terms(N + 1 + k), terms(2 * N + 1 - k)
+        return (totals[0] + low * p_k, totals[1] + high * p_k), None
+
+    rows = (jnp.arange(1, N + 1), extended(weights).T, p)
+    halves, _ = lax.scan(add_row, (jnp.zeros_like(p), jnp.zeros_like(p)), rows, unroll=_UNROLL)
+    return jnp.concatenate([jnp.zeros_like(p[:1]), *halves])

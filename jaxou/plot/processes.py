@@ -1,0 +1,99 @@
+"""Pictures of one process."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Circle
+from matplotlib.ticker import MaxNLocator
+
+from jaxou.plot import style
+from jaxou.process.core import OUProcess
+
+
+def fdr_spectrum(process: OUProcess, *, ax: Axes | None = None) -> Axes:
+    """Draw the eigenvalues of X on their circle, and their centre of mass X_typ."""
+    values = np.asarray(_one(process).fdr_spectrum())
+    ax = style.axes_or_new(ax)
+    ax.add_patch(Circle((0.5, 0), 0.5, fill=False, color=style.MISSING))
+    ax.plot(values.real, values.imag, "o", color=style.COLOURS[1], label=r"$\tilde X_k$")
+    ax.plot(values.real.mean(), 0, "s", color=style.COLOURS[0], label=r"$X_\mathrm{typ}$")
+    ax.set(xlabel=r"Re $\tilde X$", ylabel=r"Im $\tilde X$", aspect="equal")
+    ax.legend(loc="upper left", fontsize="small")
+    return ax
+
+
+def spectrum(process: OUProcess, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the eigenvalues of B. The process is stable if all lie to the right of the line."""
+    values = np.asarray(_one(process).spectrum())
+    ax = style.axes_or_new(ax)
+    ax.axvline(0, color=style.MISSING, linewidth=1)
+    ax.plot(
+        values.real, values.imag, "o", ms=4, color=style.next_colour(ax), label=label, gid="data"
+    )
+    ax.set(xlabel=r"Re $\tilde B_k$", ylabel=r"Im $\tilde B_k$")
+    return ax
+
+
+def spin_strengths(process: OUProcess, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+    """Draw S_nn = ⟨x_n²⟩ against n = 1 … N."""
+    values = np.asarray(_one(process).spin_strengths())
+    ax = style.axes_or_new(ax)
+    marker, colour = "o" if len(values) <= 40 else None, style.next_colour(ax)
+    ax.plot(
+        np.arange(len(values)) + 1,
+        values,
+        marker=marker,
+        ms=4,
+        color=colour,
+        label=label,
+        gid="data",
+    )
+    ax.set(xlabel="$n$", ylabel="$S_{nn}$")
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    return ax
+
+
+def current(
+    process: OUProcess, variables: tuple[int, int] = (0, 1), *, ax: Axes | None = None
+) -> Axes:
+    """Draw the probability current as arrows over the density, in the plane of two variables.
+
+    Any other variables are integrated out. Indices count from 0, and the axes' labels from 1.
+    """
+    if len(variables) != 2 or len({i for i in variables if 0 <= i < _one(process).N}) != 2:
+        raise ValueError(f"variables must be two different indices below N, not {variables}")
+    plane = np.ix_(variables, variables)
+    S, Q = np.asarray(process.covariance())[plane], np.asarray(process.irreversibility())[plane]
+    if not np.linalg.det(S) > 1e-12 * S[0, 0] * S[1, 1]:
+        raise ValueError("these two variables have no density, since their covariance is singular")
+    x = np.stack(np.meshgrid(*np.sqrt(np.diag(S))[:, None] * np.linspace(-3, 3, 121)), axis=-1)
+    pull = x @ np.linalg.inv(S)
+    density = np.exp(-(pull * x).sum(axis=-1) / 2) / (2 * np.pi * np.sqrt(np.linalg.det(S)))
+    ax = style.axes_or_new(ax)
+    filled = ax.contourf(x[..., 0], x[..., 1], density, 12, cmap="Blues")
+    ax.figure.colorbar(filled, ax=ax, label="$P$")
+    # Arrows of round-off would show a current where there is none.
+    if abs(Q[0, 1]) > 1e-12 * float(abs(process.B).max()) * np.sqrt(S[0, 0] * S[1, 1]):
+        at, flow = x[4::7, 4::7], (-pull @ Q.T * density[..., None])[4::7, 4::7]
+        flow = flow / abs(flow / np.sqrt(np.diag(S))).max() * 0.45
+        arrows: Any = {
+            "angles": "xy",
+            "scale_units": "xy",
+            "scale": 1,
+            "pivot": "middle",
+            "minlength": 0,
+        }
+        ax.quiver(*at.T, *flow.T, color=style.COLOURS[1], width=0.005, **arrows)
+    ax.set(xlabel=f"$x_{{{variables[0] + 1}}}$", ylabel=f"$x_{{{variables[1] + 1}}}$")
+    return ax
+
+
+def _one(process: OUProcess) -> OUProcess:
+    if not isinstance(process, OUProcess):
+        raise TypeError(
+            f"process must be a process, such as SpinChain(8, 0.4, 1), not {process!r:.40}"
+        )
+    if process.batch_shape:
+        raise ValueError(f"a plot shows one process, not a batch of shape {process.batch_shape}")
+    return process

@@ -1,0 +1,76 @@
+"""Colours that colour-blind readers can tell apart, and the paper's symbols."""
+
+import re
+from typing import Any
+
+from matplotlib.axes import Axes
+
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"]
+"""Okabe and Ito's palette."""
+MISSING = "0.6"
+
+_SYMBOLS = {
+    "entropy_production": r"\Phi",
+    "covariance": "S_{mn}",
+    "spin_strengths": "S_{nn}",
+    "onsager": "L_{mn}",
+    "irreversibility": "Q_{mn}",
+    "hermitian_form": "H_{mn}",
+    "mobility": r"\mu_{mn}",
+    "fdr": "X_{mn}",
+    "fdr_spectrum": r"\tilde X_k",
+    "typical_fdr": r"X_\mathrm{typ}",
+    "asymmetry_index": r"\tilde H_\mathrm{max}",
+    "spectrum": r"\tilde B_k",
+    "spectral_gap": r"\tilde B_\mathrm{min}",
+    "log_density": r"\ln P",
+    "current": "J_m",
+    "green": "G_{mn}",
+    "mean_at": r"\langle x_m(t) \rangle",
+    "covariance_at": "S_{mn}(t)",
+    "correlation": r"C_{mn}(\tau)",
+    "response": r"R_{mn}(\tau)",
+    "correlation_at": "C_{mn}(t, s)",
+    "response_at": "R_{mn}(t, s)",
+    "entropy_production_shares": r"\Phi_m",
+    "spectral_density": r"C_{mn}(\omega)",
+    "entropy_production_density": r"\sigma(\omega)",
+    "tau": r"\tau",
+    "omega": r"\omega",
+    "row": "m",
+    "column": "n",
+    "mode": "k",
+}
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    return ax
+
+
+def next_colour(ax: Axes) -> str:
+    """So that several calls on one Axes differ."""
+    drawn = [line for line in ax.lines if line.get_gid() == "data"]
+    return COLOURS[len(drawn) % len(COLOURS)]
+
+
+def plain(text: Any) -> str:
+    """Someone's text, kept from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def label(name: str) -> str:
+    if match := re.fullmatch(r"d_(.+)_d_(.+)", name):
+        return f"∂{label(match[1])}/∂{label(match[2])}"
+    if name in _SYMBOLS or re.fullmatch("[A-Za-z]", name):
+        return f"${_SYMBOLS.get(name, name)}$"
+    if match := re.fullmatch("T_([a-z]+)", name):
+        return rf"$T_\mathrm{{{match[1]}}}$" if match[1] not in ("seed", "position") else match[1]
+    return "site $n$" if name == "site" else plain(name.replace("_", " "))
+
+
+def setting(name: str, value: Any) -> str:
+    return plain(value) if isinstance(value, str) else f"{label(name)} = {value:g}"

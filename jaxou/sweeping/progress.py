@@ -1,0 +1,23 @@
+"""A progress bar that shows where someone is watching."""
+
+import sys
+import warnings
+from typing import Any
+
+
+def progress_bar(total: int, wanted: bool | None, done: int = 0) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # without ipywidgets, tqdm complains and then draws text
+        from tqdm.auto import tqdm
+
+    if wanted is None:
+        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    scaled = total >= 1000
+    return tqdm(
+        total=total,
+        leave=False,
+        unit=" points",
+        unit_scale=scaled,
+        initial=done,
+        disable=not wanted,
+    )

@@ -1,0 +1,179 @@
+"""Stores: partial reads, every kind of interruption, and what is refused."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import filelock
+import numpy as np
+import pytest
+import xarray
+
+from jaxou import RLNetwork, SolveWarning, SpinChain, SpinRing, Status, profiles, sweep
+from jaxou.sweeping import store as stores
+from jaxou.sweeping.plan import Plan
+
+import oracles
+from commands import jaxou
+
+GRID = {"N": [3, 5], "T": profiles.disorder(2, 0.5, seed=range(12)), "R": 2}
+OPTIONS = {"gradients": "T", "memory": "10 kB"}
+
+
+def assert_same(actual, expected):
+    xarray.testing.assert_equal(actual, expected)
+    assert actual.status.dtype == np.int8
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.zarr"
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    chunks, compute = [], Plan.compute
+    monkeypatch.setattr(Plan, "compute", lambda *x: chunks.append(x[1]) or compute(*x))
+    return chunks
+
+
+def test_a_store_holds_what_memory_would(path):
+    result = sweep(RLNetwork, GRID, store=path, **OPTIONS)
+    assert not isinstance(result.entropy_production.variable._data, np.ndarray)
+    assert_same(xarray.open_zarr(path), sweep(RLNetwork, GRID, **OPTIONS))
+    assert {"jaxou_version", "jax_version", "device", "precision"} <= {*result.attrs}
+    assert json.loads(result.attrs["spec"])["model"] == "RLNetwork"
+
+
+def test_one_point_with_labels_and_complex_values(path):
+    grid = {"N": 3, "T": [profiles.uniform()]}
+    assert_same(
+        sweep(RLNetwork, grid, observables="spectrum", store=path),
+        sweep(RLNetwork, grid, observables="spectrum"),
+    )
+    lone = sweep(SpinRing, {"N": 4, "K": 0.5, "V": 1}, store=path.with_name("lone.zarr"))
+    assert float(lone.entropy_production) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("fault", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
+def test_an_interrupted_run_is_readable_and_resumes(path, monkeypatch, computed, fault):
+    written, write = [], stores.Store.write
+
+    def failing(store, chunk, results):
+        if len(written) >= 2:  # the values reach the disk, but not the status
+            write(store, chunk, {"entropy_production": results["entropy_production"]})
+            raise fault
+        written.append(chunk)
+        return write(store, chunk, results)
+
+    expected = sweep(RLNetwork, GRID, **OPTIONS)
+    total = len(computed)
+    with monkeypatch.context() as patch, pytest.raises(type(fault)):  # noqa: PT012
+        patch.setattr(stores.Store, "write", failing)
+        sweep(RLNetwork, GRID, store=path, **OPTIONS)
+    assert set(np.unique(xarray.open_zarr(path).status)) == {Status.OK, Status.NOT_RUN}
+    computed.clear()
+    assert_same(sweep(RLNetwork, GRID, store=path, **OPTIONS), expected)
+    assert len(computed) == total - len(written) > 0
+
+
+def test_damaged_chunks_are_computed_again(path, computed):
+    expected = sweep(RLNetwork, GRID, store=path, **OPTIONS).load()
+    (path / "entropy_production/c/0/0").write_bytes(
+        (path / "entropy_production/c/0/0").read_bytes()[:9]
+    )
+    (path / "status/c/0/1").write_bytes(b"")
+    (path / "d_entropy_production_d_T/c/1/0/0").unlink()
+    computed.clear()
+    assert_same(sweep(RLNetwork, GRID, store=path, **OPTIONS), expected)
+    assert len(computed) == 3
+
+
+def test_a_resume_with_another_budget_counts_all_failures(path):
+    grid = {"N": 4, "K": np.linspace(0.3, 0.7, 5), "V": 1}
+    for memory in ("400 B", "1 GB"):
+        with pytest.warns(SolveWarning, match="2 of 5"):
+            result = sweep(SpinRing, grid, store=path, memory=memory)
+    np.testing.assert_array_equal(result.status, [0, 0, 0, 2, 2])
+
+
+def test_a_kill_during_creation_and_midway(tmp_path):
+    spec, path = tmp_path / "run.toml", tmp_path / "run.zarr"
+    spec.write_text(
+        'model = "RLNetwork"\nmemory = "20 kB"\n[grid]\nN = 6\n'
+        'T = { profile = "disorder", mean = 2, std = 1, seed = { start = 0, stop = 5999 } }'
+    )
+    command = [sys.executable, "-m", "jaxou", "sweep", spec, "-o", path]
+    for sign_of_life in (tmp_path / ".run.zarr.new", path / "status/c/3"):
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+            while not sign_of_life.exists() and process.poll() is None:
+                time.sleep(0.001)
+            process.kill()
+        assert process.returncode == -signal.SIGKILL
+    assert (xarray.open_zarr(path).status == Status.NOT_RUN).any()
+    assert "resumed" in jaxou("sweep", spec, "-o", path).stdout
+    grid = {"N": 6, "T": profiles.disorder(2, 1, seed=range(6000))}
+    assert_same(xarray.open_zarr(path), sweep(RLNetwork, grid, memory="20 kB"))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"model": SpinChain}, "model = SpinRing there, and SpinChain here"),
+        ({"grid": {"N": 4, "K": [0.1, 0.3], "V": 1}}, "K is 0.1, 0.2 there, and 0.1, 0.3 here"),
+        ({"grid": {"N": 4, "K": [0.1, 0.2 + 1e-15], "V": 1}}, "some values of K differ"),
+        ({"observables": "covariance"}, "observables = "),
+        ({"gradients": "K"}, "gradients = "),
+    ],
+)
+def test_a_different_sweep_is_refused_and_nothing_is_lost(path, change, message):
+    call = {"model": SpinRing, "grid": {"N": 4, "K": [0.1, 0.2], "V": 1}, "store": path}
+    before = sweep(**call).load()
+    with pytest.raises(ValueError, match=message):
+        sweep(**call | change)
+    xarray.testing.assert_identical(xarray.open_zarr(path), before)
+
+
+def test_a_changed_function_is_noticed(path, computed):
+    def run(K):
+        return sweep(lambda V: SpinRing(4, K, V), {"V": [1, 2]}, store=path)
+
+    run(0.2), run(0.2)
+    assert len(computed) == 1
+    with pytest.raises(ValueError, match="builds other processes"):
+        run(0.2 + 1e-9)
+
+
+def test_a_store_in_use_or_a_foreign_folder_is_refused(path):
+    grid = {"N": 4, "K": 0.1, "V": [1, 2]}
+    with (
+        filelock.FileLock(path.with_name(".run.zarr.lock")),
+        pytest.raises(ValueError, match="in use"),
+    ):
+        sweep(SpinRing, grid, store=path)
+    path.mkdir()
+    (path / "thesis.tex").write_text("mine")
+    with pytest.raises(ValueError, match="not a store of jaxou"):
+        sweep(SpinRing, grid, store=path)
+    assert os.listdir(path) == ["thesis.tex"]  # noqa: PTH208
+
+
+@pytest.mark.parametrize("name", ["partial.zarr", "sweep.nc"])
+def test_results_of_format_1_open_and_resume(tmp_path, name):
+    """These files must never be made again: every later release has to read them as they are."""
+    kept = Path(__file__).parent / "format-1"
+    copy = shutil.copytree(kept, tmp_path / "kept")
+    assert jaxou("export", copy / name, tmp_path / "table.csv").exit_code == 0
+    text = (tmp_path / "table.csv").read_text()
+    assert (text.count("UNSTABLE"), text.count("NOT_RUN")) == ((0, 4) if "zarr" in name else (4, 0))
+    if "zarr" in name:
+        assert "resumed: 4 points" in jaxou("sweep", copy / "spec.toml", "-o", copy / name).stdout
+    ds = xarray.load_dataset(copy / name, engine="zarr" if "zarr" in name else "h5netcdf")
+    expected = oracles.ring_phi(ds.N.values[:, None], 0.3, ds.V.values)
+    np.testing.assert_allclose(ds.entropy_production.sel(K=0.3), expected, rtol=1e-13)

@@ -1,0 +1,141 @@
+"""Devices, clusters, memory limits and lists of points."""
+
+import collections
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import distributed
+import jax
+import numpy as np
+import pandas
+import pytest
+import xarray
+
+from jaxou import RCNetwork, RLNetwork, SpinChain, SpinRing, profiles, sweep
+from jaxou.sweeping.program import Program
+
+import oracles
+from commands import jaxou
+
+RING = {"N": 6, "K": np.linspace(0.1, 0.4, 60), "V": np.linspace(1, 2, 50)}
+
+
+def test_chunks_spread_over_all_devices():
+    code = """
+import collections, numpy as np, jaxou
+from jaxou.sweeping.program import Program
+used, call = collections.Counter(), Program.__call__
+Program.__call__ = lambda self, device, *x: used.update([device.id]) or call(self, device, *x)
+V = np.linspace(1, 2, 9001)
+ds = jaxou.sweep(jaxou.SpinRing, {"N": 6, "K": 0.5, "V": V})
+print(sorted(used), np.allclose(ds.entropy_production, 4 * V**2, rtol=1e-13))
+"""
+    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, env=environment
+    )
+    assert result.stdout.strip() == "[0, 1, 2, 3] True", result.stderr
+
+
+def test_the_batch_shrinks_when_the_device_runs_out_of_memory(monkeypatch):
+    sizes, call = collections.Counter(), Program.__call__
+
+    def small_device(program, device, N, points, arguments):
+        sizes[len(points["K"])] += 1
+        if len(points["K"]) > 70:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 1 GiB")
+        return call(program, device, N, points, arguments)
+
+    monkeypatch.setattr(Program, "__call__", small_device)
+    ds = sweep(SpinRing, RING)
+    np.testing.assert_allclose(
+        ds.entropy_production, oracles.ring_phi(6, RING["K"][:, None], RING["V"]), 1e-12
+    )
+    assert sorted(sizes) == [62, 125, 250]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: sweep(SpinChain, RING | {"N": 10**6}, observables="fdr"), "needs about 128 TB"),
+        (
+            lambda: sweep(SpinChain, RING | {"N": 2000}, method="kronecker"),
+            "method='kronecker' needs",
+        ),
+        (lambda: sweep(SpinRing, RING | {"K": np.ones(10**6), "V": np.ones(10**6)}), "store=PATH"),
+        (lambda: SpinChain(10**6, 0.1, 1).covariance(), "at N = 1,000,000 needs about"),
+        (lambda: RLNetwork(np.ones(10**6)).entropy_production(), "Use a smaller N"),
+    ],
+)
+def test_what_cannot_fit_is_refused_before_compiling(call, message, compilations):
+    with pytest.raises(ValueError, match=message):
+        call()
+    assert len(compilations) == 0
+
+
+def test_a_list_of_points_with_sizes_times_a_grid(tmp_path):
+    table = pandas.DataFrame({"N": [4, 2, 3, 2], "K": [0.1, 0.2, 0.3, 0.4]}, index=[*"abcd"])
+    ds = sweep(SpinChain, {"V": [1, 2]}, points=table, store=tmp_path / "list.zarr", memory="2 kB")
+    assert ds.entropy_production.dims == ("point", "V")
+    for label, (N, K) in table.iterrows():
+        expected = oracles.chain_phi(N, K, ds.V.values)
+        np.testing.assert_allclose(ds.entropy_production.sel(point=label), expected, 1e-12)
+    assert ds.N.values.tolist() == [4, 2, 3, 2]
+
+
+def test_other_forms_of_a_list():
+    rows = [{"T": [1, 2, 4], "C": 1}, {"T": [4, 1, 1], "C": 2}]
+    np.testing.assert_allclose(sweep(RCNetwork, points=rows).entropy_production, [9 / 168, 9 / 216])
+    ds = sweep(RCNetwork, {"T": profiles.linear(1, 3)}, points={"N": [2, 5]}, gradients="T")
+    assert ds.d_entropy_production_d_T.notnull().sum("site").values.tolist() == [3, 6]
+    with pytest.raises(ValueError, match="columns of one length"):
+        sweep(SpinRing, points={"N": [2, 3], "K": [0.1], "V": [1, 2]})
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    scheduler = {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    with (
+        distributed.LocalCluster(host="127.0.0.1", **options, **scheduler) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+def test_a_cluster_survives_a_killed_worker(client, tmp_path, monkeypatch):
+    path, pids, in_flight = tmp_path / "run.zarr", client.run(os.getpid), []
+    wait = distributed.wait
+    monkeypatch.setattr(
+        distributed, "wait", lambda x, **kw: in_flight.append(len(x)) or wait(x, **kw)
+    )
+
+    def kill_one():
+        deadline = time.monotonic() + 120
+        while not (path / "status/c/5").exists() and time.monotonic() < deadline:
+            time.sleep(0.002)
+        os.kill(next(iter(pids.values())), signal.SIGKILL)
+
+    killer = threading.Thread(target=kill_one)
+    killer.start()
+    sweep(SpinRing, RING, store=path, client=client, memory="4 kB")
+    killer.join()
+    assert {*client.run(os.getpid).values()} != {*pids.values()}
+    assert 2 < max(in_flight) <= 4 < len(in_flight)
+    xarray.testing.assert_equal(
+        xarray.open_zarr(path, chunks=None), sweep(SpinRing, RING, memory="4 kB")
+    )
+
+
+def test_a_cluster_runs_a_user_s_function_and_the_command_line(client, tmp_path, root):
+    ds = sweep(lambda V: SpinRing(6, 0.5, V), {"V": [1, 2]}, client=client)
+    np.testing.assert_allclose(ds.entropy_production, [4, 16])
+    spec = root / "tests/sweeping/format-1/spec.toml"
+    result = jaxou(
+        "sweep", spec, "-o", tmp_path / "a.zarr", "--scheduler", client.scheduler.address
+    )
+    assert "failed: 4 UNSTABLE" in result.stdout
