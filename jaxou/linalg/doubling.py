@@ -12,7 +12,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxou.linalg.layout import Layout
+from jaxou.linalg.batched import (
+    adjoint,
+    anywhere,
+    diagonal_column,
+    factor,
+    identity,
+    matmul,
+    norm,
+)
 from jaxou.linalg.operator import Inverse, Operator
 from jaxou.linalg.scaling import exponent, power_of_two
 from jaxou.linalg.status import Status, first_failure
@@ -30,16 +38,16 @@ class _State(NamedTuple):
 
 def invert(operator: Operator) -> Inverse:
     """Prepare the Cayley transforms. Costs O(N³), as does each of the 5 to 25 steps of a solve."""
-    layout, eps = operator.layout, operator.eps
+    eps = operator.eps
     info = jnp.finfo(operator.a.dtype)
     sides = (operator.a,) if operator.lyapunov else (operator.a, operator.b)
     shift, singular_side = _shift(operator, sides)
-    resolvents = [layout.factor(m + shift * layout.eye(m)).solve(layout.eye(m)) for m in sides]
-    transforms = tuple(layout.eye(g) - 2 * shift * g for g in resolvents)
+    resolvents = [factor(m + shift * identity(m)).solve(identity(m)) for m in sides]
+    transforms = tuple(identity(g) - 2 * shift * g for g in resolvents)
 
     def sandwich(x: Array, factors: tuple[Array, ...]) -> Array:
-        right = layout.adjoint(factors[0]) if operator.lyapunov else factors[1]
-        return layout.matmul(layout.matmul(factors[0], x), right)
+        right = adjoint(factors[0]) if operator.lyapunov else factors[1]
+        return matmul(matmul(factors[0], x), right)
 
     def running(state: _State) -> Array:
         # An eigenvalue of E within round-off of the unit circle needs more steps than this.
@@ -47,8 +55,8 @@ def invert(operator: Operator) -> Inverse:
 
     def double(state: _State) -> _State:
         active = running(state)
-        powers = tuple(layout.matmul(e, e) for e in state.powers)
-        norms = [layout.norm(e) for e in powers]
+        powers = tuple(matmul(e, e) for e in state.powers)
+        norms = [norm(e) for e in powers]
         if not operator.lyapunov:  # only the product matters, so neither may overflow alone
             ratio = power_of_two((exponent(norms[1]) - exponent(norms[0])) >> 1)
             powers = (powers[0] * ratio, powers[1] / ratio)
@@ -77,19 +85,13 @@ def invert(operator: Operator) -> Inverse:
 
 def _shift(operator: Operator, sides: tuple[Array, ...]) -> tuple[Array, Array]:
     """The geometric mean of the eigenvalues' moduli, and whether every side is singular."""
-    layout = operator.layout
-    largest = operator.norm
     logs, singular, trace = [], [], []
     for side in sides:
-        pivots = layout.factor(side).pivots
-        logs.append(_mean(jnp.log(jnp.where(pivots > 0, pivots, largest)), layout))
-        singular.append(layout.any(pivots <= layout.size(side) * operator.margin))
-        trace.append(_mean(layout.diagonal(side).real, layout))
-    size = jnp.where(largest > 0, _DETUNING * jnp.exp((logs[0] + logs[-1]) / 2), 1)
+        pivots = factor(side).pivots
+        logs.append(jnp.log(jnp.where(pivots > 0, pivots, operator.norm)).mean(1, keepdims=True))
+        singular.append(anywhere(pivots <= side.shape[-2] * operator.margin))
+        trace.append(diagonal_column(side).real.mean(1, keepdims=True))
+    size = jnp.where(operator.norm > 0, _DETUNING * jnp.exp((logs[0] + logs[-1]) / 2), 1)
     if not operator.stable:
         size = jnp.where(trace[0] + trace[-1] < 0, -size, size)
     return size, singular[0] & singular[-1]
-
-
-def _mean(column: Array, layout: Layout) -> Array:
-    return layout.sum(column, layout.rows) / layout.size(column)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.linalg.arguments import as_arrays, broadcast_batches, check_choice, square_size
+from jaxou.linalg.batched import matmul
 from jaxou.linalg.dispatch import METHODS, MethodName, solve_batch
-from jaxou.linalg.fallback import with_fallback
+from jaxou.linalg.fallback import QUICK, with_fallback
 from jaxou.linalg.isolation import isolated
-from jaxou.linalg.layout import matmul
 from jaxou.linalg.status import Solution, Status, deliver, exact, tangent_of
 from jaxou.linalg.tiling import absorbing_vmap
 
@@ -108,6 +108,8 @@ def _broadcast(matrices: Matrices) -> Matrices:
 
 @partial(jax.jit, static_argnames="method")
 def _solve_isolated(matrices: Matrices, method: str) -> Solution:
+    if method == QUICK:  # its failures are all solved again, so they need no mask
+        return solve(*_broadcast(matrices), method=method)
     return isolated(lambda abq: solve(*abq, method=method), _broadcast(matrices))
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxou.linalg.layout import BATCH_FIRST, matmul
+from jaxou.linalg.batched import matmul
 from jaxou.linalg.matrices import (
     MATRIX,
     choose,
@@ -49,7 +49,7 @@ def evolve(B: Array, D: Array | None, t: Array) -> Evolution:
         empty = jnp.zeros(t.shape + B.shape[-2:], B.dtype)
         return Evolution(empty, None if D is None else empty, jnp.zeros(t.shape, jnp.int8))
     B = jnp.where(jnp.isfinite(B), B, 0)
-    units = balance(lax.stop_gradient(B).reshape(-1, *B.shape[-2:]), BATCH_FIRST)
+    units = balance(lax.stop_gradient(B).reshape(-1, *B.shape[-2:]))
     units = units.reshape(*B.shape[:-2], 1, -1)
     B = map_in_units(B[..., None, :, :], units)
     size = abs(lax.stop_gradient(B))

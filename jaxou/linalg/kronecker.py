@@ -10,7 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxou import runtime
-from jaxou.linalg.layout import Layout, magnitude
+from jaxou.linalg.batched import (
+    anywhere,
+    factor,
+    identity,
+    magnitude,
+)
 from jaxou.linalg.operator import Inverse, Operator
 from jaxou.linalg.status import Status, first_failure
 
@@ -35,15 +40,14 @@ def check_memory(size: int, dtype: np.dtype) -> None:
 
 def invert(operator: Operator) -> Inverse:
     """Factor the linear systems."""
-    layout = operator.layout
     split = operator.lyapunov and not jnp.iscomplexobj(operator.a)
-    signs = [0] if not split else [1] if layout.size(operator.a) == 1 else [1, -1]
+    signs = [0] if not split else [1] if operator.a.shape[-2] == 1 else [1, -1]
     systems = [_System(operator, sign) for sign in signs]
     failed = systems[0].singular | systems[-1].singular
     if operator.stable:
         # Lyapunov's theorem: a is stable exactly when a P + P aᴴ = 1 has a positive solution.
-        P = systems[0].solve(jnp.broadcast_to(layout.eye(operator.a), operator.a.shape))
-        failed |= layout.any(jnp.isnan(layout.pack(lax.linalg.cholesky(layout.unpack(P)))))
+        P = systems[0].solve(jnp.broadcast_to(identity(operator.a), operator.a.shape))
+        failed |= anywhere(jnp.isnan(lax.linalg.cholesky(P)))
     status = first_failure((failed, Status.UNSTABLE if operator.stable else Status.SINGULAR))
     return lambda q: (sum((system.solve(q) for system in systems), jnp.zeros_like(q)), status)
 
@@ -52,9 +56,8 @@ class _System:
     """The operator on matrices with xᵀ = sign · x, or on all matrices if sign is 0."""
 
     def __init__(self, operator: Operator, sign: int) -> None:
-        layout, a, b = operator.layout, operator.a, operator.b
-        self.layout, self.sign = layout, sign
-        self.shape = (layout.size(a), layout.size(b))
+        a, b = operator.a, operator.b
+        self.sign, self.shape = sign, (a.shape[-1], b.shape[-1])
         if sign:
             self.i, self.j = np.triu_indices(self.shape[0], k=int(sign < 0))
         else:
@@ -64,31 +67,24 @@ class _System:
 
         def coefficients(k: Array, m: Array) -> Array:
             """Of the entry x[k, m] in the equation for q[i, j]."""
-            left = _pick(a, i, k, layout) * layout.shared(j[:, None] == m)
-            return left + _pick(layout.transpose(b), j, m, layout) * layout.shared(i[:, None] == k)
+            return a[:, i][:, :, k] * (j[:, None] == m) + b.mT[:, j][:, :, m] * (i[:, None] == k)
 
         matrix = coefficients(i, j)
         if sign:
-            matrix += sign * coefficients(j, i) * layout.shared((i != j)[None])
+            matrix += sign * coefficients(j, i) * (i != j)
         # Each equation is scaled by its terms before they cancel, so a small pivot means singular.
-        row_sizes = layout.max(magnitude(a), layout.columns)
-        column_sizes = layout.transpose(layout.max(magnitude(b), layout.rows))
-        sizes = jnp.take(row_sizes, i, layout.rows) + jnp.take(column_sizes, j, layout.rows)
+        sizes = magnitude(a).max(axis=2)[:, i, None] + magnitude(b).max(axis=1)[:, j, None]
         self.sizes = jnp.where(sizes > 0, sizes, 1)
-        self.factors = layout.factor(matrix / self.sizes)
-        self.singular = layout.any(~(self.factors.pivots > 4 * max(self.shape) * operator.eps))
+        self.factors = factor(matrix / self.sizes)
+        self.singular = anywhere(~(self.factors.pivots > 4 * max(self.shape) * operator.eps))
 
     def solve(self, q: Array) -> Array:
         """The part of the solution that has this system's symmetry."""
-        layout, sign = self.layout, self.sign
-        q = layout.unpack((q + sign * layout.transpose(q)) / 2 if sign else q)
-        vector = self.factors.solve(layout.pack(q[:, self.i, self.j, None]) / self.sizes)
+        sign = self.sign
+        q = (q + sign * q.mT) / 2 if sign else q
+        vector = self.factors.solve(q[:, self.i, self.j, None] / self.sizes)
         position, weight = np.zeros(self.shape, int), np.zeros(self.shape, np.int8)
         if sign:
             position[self.j, self.i], weight[self.j, self.i] = np.arange(len(self.i)), sign
         position[self.i, self.j], weight[self.i, self.j] = np.arange(len(self.i)), 1
-        return layout.pack(layout.unpack(vector)[:, position, 0] * weight)
-
-
-def _pick(matrix: Array, rows: Array, columns: Array, layout: Layout) -> Array:
-    return jnp.take(jnp.take(matrix, rows, layout.rows), columns, layout.columns)
+        return vector[:, position, 0] * weight

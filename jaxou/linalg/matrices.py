@@ -3,19 +3,14 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxou.linalg.layout import matmul
+from jaxou.linalg.batched import MATRIX as MATRIX
+from jaxou.linalg.batched import identity, matmul
 from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.scaling import exponent, power_of_two
-
-MATRIX = (-2, -1)
 
 
 def epsilon(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
-
-
-def identity(like: Array) -> Array:
-    return jnp.eye(like.shape[-1], dtype=like.dtype)
 
 
 def diagonal(matrix: Array) -> Array:

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxou.linalg.layout import Layout
+from jaxou.linalg import batched
+from jaxou.linalg.batched import (
+    matmul,
+)
 
 
 @dataclass(frozen=True)
@@ -15,14 +18,13 @@ class Operator:
 
     a: Array
     b: Array
-    layout: Layout
     lyapunov: bool
     """Whether b is aᴴ, so that work on a serves for both."""
     stable: bool
     """Whether to report an `a` that has an eigenvalue with real part ≤ 0 as UNSTABLE."""
 
     def __call__(self, x: Array) -> Array:
-        return self.layout.matmul(self.a, x) + self.layout.matmul(x, self.b)
+        return matmul(self.a, x) + matmul(x, self.b)
 
     @property
     def eps(self) -> float:
@@ -31,8 +33,8 @@ class Operator:
     @property
     def norm(self) -> Array:
         """‖a‖ + ‖b‖ per item."""
-        left = self.layout.norm(self.a)
-        return left + (left if self.lyapunov else self.layout.norm(self.b))
+        left = batched.norm(self.a)
+        return left + (left if self.lyapunov else batched.norm(self.b))
 
     @property
     def margin(self) -> Array:

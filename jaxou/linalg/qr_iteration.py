@@ -8,7 +8,7 @@ every slice has one index for the whole batch; an item with nothing to do rotate
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxou.linalg.layout import matmul
+from jaxou.linalg.batched import matmul
 
 _SWEEPS_PER_EIGENVALUE = 40
 _STALL = 10  # sweeps without a deflation before an exceptional shift breaks the cycle

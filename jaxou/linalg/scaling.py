@@ -3,7 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxou.linalg.layout import Layout, magnitude
+from jaxou.linalg.batched import (
+    magnitude,
+)
 
 _MAX_BALANCING_STEPS = 64
 
@@ -27,7 +29,7 @@ def shift_exponent(x: Array, by: Array) -> Array:
     return x * power_of_two(by >> 1) * power_of_two(by - (by >> 1))
 
 
-def balance(matrix: Array, layout: Layout) -> Array:
+def balance(matrix: Array) -> Array:
     """A column t of powers of two that gives `matrix[i, j] t[j] / t[i]` rows and columns alike.
 
     This is Osborne's iteration, with all indices updated at once and therefore half steps. The
@@ -36,9 +38,9 @@ def balance(matrix: Array, layout: Layout) -> Array:
     size = magnitude(matrix)
 
     def correction(scale: Array) -> Array:
-        scaled = size * (layout.transpose(scale) / scale)
-        rows = layout.sum(scaled, layout.columns)
-        columns = layout.transpose(layout.sum(scaled, layout.rows))
+        scaled = size * (scale.mT / scale)
+        rows = scaled.sum(axis=2, keepdims=True)
+        columns = scaled.sum(axis=1)[..., None]
         imbalance = jnp.where((rows > 0) & (columns > 0), exponent(rows) - exponent(columns), 0)
         return power_of_two(jnp.sign(imbalance) * (abs(imbalance) >> 2))
 
@@ -47,5 +49,5 @@ def balance(matrix: Array, layout: Layout) -> Array:
         factor = correction(scale)
         return steps + 1, scale * factor, (factor != 1).any()
 
-    start = (jnp.array(0), jnp.ones_like(layout.sum(size, layout.columns)), jnp.array(True))
+    start = (jnp.array(0), jnp.ones_like(size[..., :1]), jnp.array(True))
     return lax.while_loop(lambda s: s[2] & (s[0] < _MAX_BALANCING_STEPS), improve, start)[1]

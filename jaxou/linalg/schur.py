@@ -1,85 +1,111 @@
 """The Bartels-Stewart method: make a and b triangular, then substitute column by column."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.linalg import qr_iteration
-from jaxou.linalg.layout import matmul
+from jaxou.linalg.batched import (
+    adjoint,
+    anywhere,
+    diagonal_column,
+    magnitude,
+    matmul,
+)
 from jaxou.linalg.operator import Inverse, Operator
 from jaxou.linalg.status import Status, first_failure
 
-Decomposition = Callable[[Array], tuple[Array, Array]]
-"""From a batch of matrices to complex (T, U), with matrix = U T Uᴴ and T upper triangular."""
+
+class Form(NamedTuple):
+    """matrix = W T Wᴴ with T upper triangular, where W = U · (a rotation within each 2 × 2 block).
+
+    For a real matrix from LAPACK, U stays real, and so do the two large products with it.
+    """
+
+    T: Array
+    U: Array
+    sines: Array
+    """For each pair of neighbouring columns; 0 where they do not mix."""
+    cosines: Array
+
+    def rotate(self, x: Array, sign: int = 1) -> Array:
+        """x times the rotations, or with a sign of −1, times their inverse."""
+        first, second = ((0, 0), (0, 1)), ((0, 0), (1, 0))
+        keep = jnp.pad(self.cosines, first, constant_values=1)
+        keep *= jnp.pad(self.cosines, second, constant_values=1)
+        from_next = jnp.pad(self.sines, first)[:, None] * jnp.roll(x, -1, axis=2)
+        from_previous = jnp.pad(self.sines, second)[:, None] * jnp.roll(x, 1, axis=2)
+        return keep[:, None] * x + sign * 1j * (from_next + from_previous)
 
 
-def decompose(matrices: Array) -> tuple[Array, Array]:
-    """The complex Schur form: from LAPACK on the CPU, and from `lax` alone on other devices."""
-    return lax.platform_dependent(matrices, cpu=_lapack_schur, default=qr_iteration.schur)
+def _unrotated(T: Array, U: Array) -> Form:
+    zeros = jnp.zeros((len(T), T.shape[-1] - 1), T.real.dtype)
+    return Form(T, U, zeros, zeros + 1)
 
 
-def invert(operator: Operator, decomposition: Decomposition = decompose) -> Inverse:
-    """Triangularise a and b, in the batch-first layout. Costs O(N³), for any spectrum."""
-    layout = operator.layout
-    R, U = decomposition(operator.a)
-    if operator.lyapunov:  # aᴴ = U Rᴴ Uᴴ, and reversing the basis makes Rᴴ upper triangular
-        S, V = layout.adjoint(R)[:, ::-1, ::-1], U[:, :, ::-1]
-    else:
-        S, V = decomposition(operator.b)
-    left, right = layout.diagonal(R), layout.transpose(layout.diagonal(S))
-    unstable = operator.stable & layout.any(2 * left.real <= operator.margin)
-    status = first_failure(
-        (layout.any(jnp.isnan(left + right)), Status.NOT_CONVERGED),
-        (unstable, Status.UNSTABLE),
-        (layout.any(abs(left + right) <= operator.margin), Status.SINGULAR),
-    )
+def by_lapack(matrices: Array) -> Form:
+    """For the CPU. The real Schur form is much cheaper than the complex one.
 
-    def solve(q: Array) -> tuple[Array, Array]:
-        y = _substitute(R, S, matmul(matmul(layout.adjoint(U), q.astype(U.dtype)), V))
-        x = matmul(matmul(U, y), layout.adjoint(V))
-        return (x if jnp.iscomplexobj(q) else x.real), status
-
-    return solve
-
-
-def _substitute(R: Array, S: Array, f: Array) -> Array:
-    """Solve R y + y S = f for upper triangular R and S."""
-    identity = jnp.eye(R.shape[-1], dtype=R.dtype)
-
-    def column(j: Array, y: Array) -> Array:
-        couplings = lax.dynamic_slice_in_dim(S, j, 1, axis=2)
-        rhs = lax.dynamic_slice_in_dim(f, j, 1, axis=2) - matmul(y, couplings)
-        shifted = R + lax.dynamic_slice_in_dim(couplings, j, 1, axis=1) * identity
-        solved = lax.linalg.triangular_solve(shifted, rhs, left_side=True, lower=False)
-        return lax.dynamic_update_slice_in_dim(y, solved, j, axis=2)
-
-    return lax.fori_loop(0, S.shape[-1], column, jnp.zeros_like(f))
-
-
-def _lapack_schur(matrices: Array) -> tuple[Array, Array]:
-    T, U = lax.linalg.schur(matrices)
-    return (T, U) if jnp.iscomplexobj(matrices) else _split_pairs(T, U)
-
-
-def _split_pairs(T: Array, U: Array) -> tuple[Array, Array]:
-    """From the real Schur form, which is much cheaper to compute, to the complex one.
-
-    LAPACK leaves a block [[d, b], [c, d]] with bc < 0 for each conjugate pair. Its eigenvector
+    It leaves a block [[d, b], [c, d]] with bc < 0 for each conjugate pair. Its eigenvector
     (√|b|, ±i√|c|) gives a rotation, and the blocks do not overlap, so all rotate at once.
     """
-    above, below = (jnp.diagonal(T, offset, axis1=1, axis2=2) for offset in (1, -1))
-    paired = below != 0
-    total = jnp.where(paired, abs(above) + abs(below), 1)
-    cosine = jnp.where(paired, jnp.sqrt(abs(above) / total), 1)
-    sine = 1j * jnp.sqrt(abs(below) / total)
-    first, second = ((0, 0), (0, 1)), ((0, 0), (1, 0))
-    keep = jnp.pad(cosine, first, constant_values=1) * jnp.pad(cosine, second, constant_values=1)
+    T, U = lax.linalg.schur(matrices)
+    if jnp.iscomplexobj(matrices):
+        return _unrotated(T, U)
+    above, below = (abs(jnp.diagonal(T, offset, axis1=1, axis2=2)) for offset in (1, -1))
+    total = jnp.where(below > 0, above + below, 1)
+    form = Form(T, U, jnp.sqrt(below / total), jnp.where(below > 0, jnp.sqrt(above / total), 1))
+    return form._replace(T=jnp.triu(adjoint(form.rotate(adjoint(form.rotate(T))))))
 
-    def rotate_columns(x: Array) -> Array:
-        from_next = jnp.pad(sine, first)[:, None] * jnp.roll(x, -1, axis=2)
-        from_previous = jnp.pad(sine, second)[:, None] * jnp.roll(x, 1, axis=2)
-        return keep[:, None] * x + from_next + from_previous
 
-    rotated = rotate_columns(rotate_columns(T).mT.conj()).mT.conj()
-    return jnp.triu(rotated), rotate_columns(U)
+def by_iteration(matrices: Array) -> Form:
+    """For every other device, in `lax` alone."""
+    return _unrotated(*qr_iteration.schur(matrices))
+
+
+def invert(operator: Operator) -> Inverse:
+    """Costs O(N³), for any spectrum."""
+    cpu, other = (partial(solve, decompose, operator) for decompose in (by_lapack, by_iteration))
+    return lambda q: lax.platform_dependent(q, cpu=cpu, default=other)
+
+
+def solve(decompose: Callable[[Array], Form], operator: Operator, q: Array) -> tuple[Array, Array]:
+    """The solution and its status, with one of the two decompositions."""
+    left = decompose(operator.a)
+    right = left if operator.lyapunov else decompose(operator.b)
+    S = adjoint(left.T) if operator.lyapunov else right.T
+    first, second = diagonal_column(left.T), diagonal_column(S).mT
+    status = first_failure(
+        (anywhere(jnp.isnan(first + second)), Status.NOT_CONVERGED),
+        (operator.stable & anywhere(2 * first.real <= operator.margin), Status.UNSTABLE),
+        (anywhere(magnitude(first + second) <= operator.margin), Status.SINGULAR),
+    )
+
+    def turned(x: Array, sign: int) -> Array:
+        return right.rotate(adjoint(left.rotate(adjoint(x), sign)), sign)
+
+    f = turned(matmul(matmul(adjoint(left.U), q.astype(left.U.dtype)), right.U), 1)
+    y = turned(_substitute(left.T, S, f, backwards=operator.lyapunov), -1)
+    x = matmul(matmul(left.U, y if jnp.iscomplexobj(left.U) else y.real), adjoint(right.U))
+    return (x if jnp.iscomplexobj(q) else x.real), status
+
+
+def _substitute(R: Array, S: Array, f: Array, backwards: bool) -> Array:
+    """Solve R y + y S = f for an upper triangular R, and an upper S or, backwards, a lower one."""
+    size, site = S.shape[-1], jnp.arange(R.shape[-1])
+    eigenvalues = diagonal_column(R)[..., 0]
+
+    def column(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        shifted, rest = state  # the columns of f as rows, less what the solved ones explain
+        j = size - 1 - step if backwards else step
+        couplings = lax.dynamic_slice_in_dim(S, j, 1, axis=1).mT
+        diagonal = eigenvalues + couplings[:, j]
+        shifted = shifted.at[:, site, site].set(diagonal, unique_indices=True)
+        row = lax.dynamic_slice_in_dim(rest, j, 1, axis=1)
+        solved = lax.linalg.triangular_solve(shifted, row.mT, left_side=True, lower=False).mT
+        return shifted, jnp.where(jnp.arange(size)[:, None] == j, solved, rest - couplings * solved)
+
+    return lax.fori_loop(0, size, column, (R, f.mT))[1].mT

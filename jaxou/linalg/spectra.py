@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxou.linalg.batched import matmul
 from jaxou.linalg.equations import solve
-from jaxou.linalg.layout import matmul
 from jaxou.linalg.matrices import MATRIX, diagonal, epsilon, symmetric_part
 from jaxou.linalg.refinement import forward_tolerance
 

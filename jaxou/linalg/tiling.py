@@ -51,20 +51,23 @@ def map_tiles(kernel: Kernel, size: int, *arguments: Any) -> Any:
     A tile stays in the cache, and an item that needs many iterations delays only its own tile.
     """
     count = jax.tree.leaves(arguments)[0].shape[0]
-    if count == 0:
-        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:]), x.dtype), arguments)
-        shapes = jax.eval_shape(kernel, *one)
-        return jax.tree.map(lambda y: jnp.zeros((0, *y.shape[1:]), y.dtype), shapes)
-    if count <= size:
+    if 0 < count <= size:
         return kernel(*arguments)
-    tiles = -(-count // size)
+    kernel = jax.jit(kernel)  # so that it is traced once
+    tile = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), arguments)
+    results = jax.tree.map(
+        lambda y: jnp.zeros((count, *y.shape[1:]), y.dtype), kernel.eval_shape(*tile)
+    )
 
-    def split(x: Array) -> Array:
-        filler = jnp.broadcast_to(x[-1], (tiles * size - count, *x.shape[1:]))
-        return jnp.concatenate([x, filler]).reshape(tiles, size, *x.shape[1:])
+    def run(number: Array, results: Any) -> Any:
+        # The last tile overlaps the one before, since padding would copy the whole batch.
+        start = jnp.minimum(number * size, count - size)
+        done = kernel(*jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), arguments))
+        return jax.tree.map(
+            lambda y, new: lax.dynamic_update_slice_in_dim(y, new, start, 0), results, done
+        )
 
-    results = lax.map(lambda tile: kernel(*tile), jax.tree.map(split, arguments))
-    return jax.tree.map(lambda y: y.reshape(tiles * size, *y.shape[2:])[:count], results)
+    return lax.fori_loop(0, -(-count // size), run, results) if count else results
 
 
 def redo(solve: Callable[[Array], Any], size: int, wanted: Array, results: Any) -> Any:

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxou.linalg import matrices as mx
 from jaxou.linalg.arguments import as_arrays
+from jaxou.linalg.batched import matmul
 from jaxou.linalg.expm import Evolution, decay_of_modes, relaxed
 from jaxou.linalg.fallback import is_automatic
-from jaxou.linalg.layout import matmul
 from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.spectra import ordered
 from jaxou.linalg.status import Solution, Status, exact, first_failure

@@ -3,6 +3,7 @@
 Arrays have the items on their last axis, so that every row of the double sum is a slice.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou import runtime
-from jaxou.linalg.layout import matmul
+from jaxou.linalg.batched import matmul
 from jaxou.linalg.tiling import map_tiles
 from jaxou.models.network_modes import Size, eigenvalues, indices, wave
 
@@ -51,11 +52,29 @@ def _fold(j: Array, n: Size) -> tuple[Array, Array]:
     return jnp.clip(n + 1 - abs(n + 1 - abs(j)), 0, n), sign
 
 
+@jax.custom_jvp
 def entropy_production(tables: Tables, T: Array) -> Array:
     """Φ/rate for profiles of shape (items, N + 1). Padding must repeat a real temperature."""
-    N = len(tables.weights)
-    tile = max(16, 2**11 // N) if runtime.on_cpu() else max(1, 2**22 // N)
-    return map_tiles(lambda T: _tile(tables, T.T), tile, T)
+    return map_tiles(lambda T: _tile(tables, T.T), _tile_size(T), T)
+
+
+@entropy_production.defjvp
+def _entropy_production_jvp(
+    primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Array, Array]:
+    tables, T = primals
+
+    def with_gradient(T: Array) -> tuple[Array, Array]:
+        """While the tile is still in the cache."""
+        phi, pull = jax.vjp(partial(_tile, tables), T.T)
+        return phi, pull(jnp.ones_like(phi))[0].T
+
+    phi, gradient = map_tiles(with_gradient, _tile_size(T), T)
+    return phi, (gradient * tangents[1]).sum(axis=1)
+
+
+def _tile_size(T: Array) -> int:
+    return max(16, 2**10 // (T.shape[1] - 1)) if runtime.on_cpu() else max(1, 2**22 // T.shape[1])
 
 
 def _tile(tables: Tables, T: Array) -> Array:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.linalg import matrices as mx
+from jaxou.linalg.batched import matmul
 from jaxou.linalg.fallback import QUICK, RETRY
-from jaxou.linalg.layout import matmul
 from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.status import INFINITE, Solution, Status, first_failure
 from jaxou.linalg.tiling import any_item

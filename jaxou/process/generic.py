@@ -13,13 +13,14 @@ from jax import Array, lax
 
 from jaxou.linalg import expm, spectra
 from jaxou.linalg import matrices as mx
+from jaxou.linalg.batched import matmul
 from jaxou.linalg.expm import Evolution
 from jaxou.linalg.fallback import is_automatic
-from jaxou.linalg.layout import matmul
 from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.status import Solution, Status, exact, first_failure
 from jaxou.process import dissipation, stationary, validity
 from jaxou.process.pytree import Parameters, fill_padding
+from jaxou.process.tiled import in_tiles
 
 
 class GenericProcess(Parameters):
@@ -180,7 +181,10 @@ class GenericProcess(Parameters):
     # Entropy production.
 
     def _entropy_production(self, method: str) -> Solution:
-        return dissipation.entropy_production(self._problem(method), self.parity)
+        def solve(process: GenericProcess) -> Solution:
+            return dissipation.entropy_production(process._problem(method), process.parity)
+
+        return in_tiles(solve, self)
 
     def _entropy_production_shares(self, method: str) -> Solution:
         Q = self._irreversibility(method) if self.parity is None else None

@@ -3,12 +3,13 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.linalg import matrices as mx
+from jaxou.linalg.batched import matmul
 from jaxou.linalg.equations import solve
-from jaxou.linalg.layout import matmul
 from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.scaling import exponent, power_of_two
 from jaxou.linalg.status import Solution, Status, first_failure, per_item
@@ -82,6 +83,7 @@ class Whitening(NamedTuple):
         return lax.linalg.triangular_solve(self.root, matrix, left_side=True, lower=True)
 
 
+@jax.custom_jvp
 def skew_product(B: Array, D: Array) -> Array:
     """(B D − D Bᵀ)/2, with about 20 more bits than the plain formula keeps near equilibrium.
 
@@ -92,7 +94,6 @@ def skew_product(B: Array, D: Array) -> Array:
     B, D = mx.map_in_units(B, units), mx.in_units(D, units)
 
     def head(matrix: Array, axis: int) -> Array:
-        matrix = lax.stop_gradient(matrix)
         step = power_of_two(exponent(abs(matrix).max(axis, keepdims=True, initial=0)) - bits)
         return jnp.round(matrix / step) * step
 
@@ -100,6 +101,14 @@ def skew_product(B: Array, D: Array) -> Array:
     rest = matmul(B_head, D - D_head) + matmul(B - B_head, D)
     skew = mx.antisymmetric_part(matmul(B_head, D_head)) + mx.antisymmetric_part(rest)
     return mx.in_units(skew, 1 / units)
+
+
+@skew_product.defjvp
+def _skew_product_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (B, D), (dB, dD) = primals, tangents
+    return skew_product(B, D), mx.antisymmetric_part(matmul(dB, D) + matmul(B, dD))
 
 
 def inverse_onsager(D: Array, Q: Solution) -> Solution:

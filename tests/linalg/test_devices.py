@@ -16,8 +16,7 @@ from jaxou import (
     solve_lyapunov,
     solve_sylvester,
 )
-from jaxou.linalg import qr_iteration, schur
-from jaxou.linalg.layout import BATCH_FIRST
+from jaxou.linalg import schur
 from jaxou.linalg.refinement import solve_tile
 
 from oracles import METHODS, assert_close, backward_error, gaussian, spin_friction, stable
@@ -84,12 +83,13 @@ def difficult_matrices(rng, N):
 @pytest.mark.parametrize(
     ("N", "dtype"), [(1, np.float64), (2, np.float64), (7, np.complex64), (40, np.complex128)]
 )
-@pytest.mark.parametrize("decompose", [qr_iteration.schur, schur.decompose])
+@pytest.mark.parametrize("decompose", [schur.by_iteration, schur.by_lapack])
 def test_schur_forms(rng, decompose, N, dtype):
     a = difficult_matrices(rng, N).astype(dtype)
     if np.iscomplexobj(a):
         a[-5:] += 1j * gaussian(rng, (5, N, N))
-    T, U = map(np.asarray, jax.jit(decompose)(a))
+    form = jax.jit(decompose)(a)
+    T, U = np.asarray(form.T), np.asarray(form.rotate(form.U))
     tolerance = 10 * N * np.finfo(dtype).eps
     assert not np.tril(T, -1).any()
     assert abs(U @ U.conj().mT - np.eye(N)).max() < tolerance
@@ -102,7 +102,10 @@ def test_bartels_stewart_on_the_lax_iteration(rng, lyapunov):
     a = gaussian(rng, (8, 12, 12))
     b = None if lyapunov else gaussian(rng, (8, 5, 5))
     q = gaussian(rng, (8, 12, 12 if lyapunov else 5))
-    method = partial(schur.invert, decomposition=qr_iteration.schur)
-    x, status, _ = jax.jit(partial(solve_tile, method, BATCH_FIRST, False))(a, b, q)
+
+    def method(operator):
+        return partial(schur.solve, schur.by_iteration, operator)
+
+    x, status, _ = jax.jit(partial(solve_tile, method, False))(a, b, q)
     assert not status.any()
     assert backward_error(a, a.mT if lyapunov else b, q, x).max() < 1e-14

@@ -66,7 +66,7 @@ def test_auto_falls_back_for_the_items_that_need_it(rng):
 def test_vmap_reaches_the_batch_kernel():
     def program(function):
         text = jax.jit(function).lower(a, a).as_text()
-        return text.count("stablehlo.while"), "tensor<3x3x35xf64>" in text
+        return text.count("stablehlo.while"), "tensor<3x3x32xf64>" in text
 
     a = np.ones((5, 7, 3, 3))
     explicit = program(solve_lyapunov)

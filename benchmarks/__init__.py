@@ -1,0 +1,1 @@
+"""jaxou beside its peers. Run `python -m benchmarks` from the root of the checkout."""

@@ -1,0 +1,128 @@
+"""jaxou against itself: gradients, latency, growth with size, slow items, and long sweeps."""
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.optimize
+
+import jaxou
+from benchmarks import peers
+from benchmarks.ratios import Row, stable_batch
+from benchmarks.timing import best_of, once, peak_megabytes
+
+
+def _process(kind: str, N: int, count: int) -> jaxou.OUProcess:
+    rng = np.random.default_rng(0)
+    if kind == "dense":
+        return jaxou.OUProcess(*stable_batch(N, count))
+    if kind == "chain":
+        return jaxou.SpinChain(N, rng.uniform(0.05, 0.45, count), rng.uniform(-1.5, 1.5, count))
+    return jaxou.RLNetwork(rng.uniform(1, 10, (count, N + 1)))
+
+
+def _total(process: jaxou.OUProcess) -> Any:
+    return process.entropy_production().sum()
+
+
+def gradient(kind: str, N: int, count: int) -> Row:
+    process = _process(kind, N, count)
+    alone, both = jax.jit(_total), jax.jit(jax.value_and_grad(_total))
+    times = best_of([lambda: alone(process), lambda: both(process)], 7)
+    return {"value": times[1] / times[0], "unit": "× Φ alone"}
+
+
+def first_call(kind: str, N: int) -> Row:
+    process = _process(kind, N, 1)
+    first, again = (once(process.entropy_production)[0] for _ in range(2))
+    return {"value": first - again, "unit": "s"}
+
+
+def latency(kind: str) -> Row:
+    """From NumPy arrays or plain numbers to a checked result."""
+    (a,), (q,) = stable_batch(4, 1)
+    calls: dict[str, Callable[[], Any]] = {
+        "solve": lambda: jaxou.solve_lyapunov(a, q),
+        "dense": lambda: jaxou.OUProcess(a, q).entropy_production(),
+        "chain": lambda: jaxou.SpinChain(10, 0.4, 0.5).entropy_production(),
+    }
+    return {
+        "value": 1e3 * float(np.median([once(calls[kind])[0] for _ in range(500)])),
+        "unit": "ms",
+    }
+
+
+def growth(kind: str, N: int, count: int) -> Row:
+    """Φ with its gradient, at ten times the size."""
+    both = jax.jit(jax.value_and_grad(_total))
+    processes = [_process(kind, size, count) for size in (N, 10 * N)]
+    small, large = best_of([lambda p=p: both(p) for p in processes], 3)
+    bytes_ = [both.lower(p).compile().memory_analysis().temp_size_in_bytes / 1e6 for p in processes]
+    note = f"{small:.2g} s and {large:.2g} s; workspace {bytes_[0]:.2g} MB and {bytes_[1]:.3g} MB"
+    return {"value": large / small, "unit": "× the time", "note": note}
+
+
+def slow_items() -> Row:
+    a, q = stable_batch(8, 20_000)
+    mixed = a.copy()
+    mixed[5000] = np.diag(np.logspace(-12, 0, 8))
+    mixed[10_000] -= (0.2 - 1e-9) * np.eye(8)
+    mixed[15_000] *= -1
+    processes = [jaxou.OUProcess(B, q) for B in (a, mixed)]
+    plain, slowed = best_of([lambda p=p: p.covariance(full_output=True) for p in processes], 7)
+    return {"value": slowed / plain, "unit": "× the time"}
+
+
+def long_sweep(points: float, store: bool) -> Row:
+    side = round((points / 127) ** 0.5)
+    grid = {
+        "N": range(2, 129),
+        "K": np.linspace(0.05, 0.45, side),
+        "V": np.linspace(-1.5, 1.5, side),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "sweep.zarr" if store else None
+        seconds, _ = once(
+            lambda: jaxou.sweep(jaxou.SpinChain, grid, store=path, progress=False).attrs
+        )
+    return {"value": seconds, "unit": "s", "note": f"peak memory {peak_megabytes():.0f} MB"}
+
+
+def minimum_against_scipy() -> Row:
+    """The RL network of 64 loops between ends at 1 and 10, from a linear profile."""
+    T0 = np.linspace(1, 10, 65)
+
+    def ours() -> float:
+        return jaxou.extremal_profile(jaxou.RLNetwork, T0, pinned=[0, -1]).entropy_production
+
+    def phi(inner: np.ndarray) -> float:
+        matrices = peers.rl_matrices(np.array([[1, *inner, 10]]))
+        return peers.entropy_production(peers.scipy_loop, *matrices)[0]
+
+    first, best = once(ours)
+    options = {"maxfun": 10**6}  # the default limit would stop it far from the minimum
+    peer, result = once(
+        lambda: scipy.optimize.minimize(
+            phi, T0[1:-1], method="L-BFGS-B", bounds=[(1e-3, None)] * 63, options=options
+        )
+    )
+    if not best <= result.fun * (1 + 1e-12):
+        raise AssertionError(f"SciPy found {result.fun}, and jaxou only {best}")
+    (seconds,) = best_of([ours])
+    note = (
+        f"{seconds:.3f} s for 16 starts to Φ = {best:.10f}, after {first - seconds:.1f} s to "
+        f"compile; SciPy {peer:.0f} s for one start to {result.fun:.10f}"
+    )
+    return {"value": peer / seconds, "unit": "× SciPy's speed", "note": note}
+
+
+def large_minimum() -> Row:
+    seconds, result = once(
+        lambda: jaxou.extremal_profile(jaxou.RLNetwork, np.linspace(1, 10, 501), pinned=[0, -1])
+    )
+    if not result.converged:
+        raise AssertionError(result.message)
+    return {"value": seconds, "unit": "s", "note": "compilation included"}

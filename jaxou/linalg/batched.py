@@ -1,0 +1,65 @@
+"""Operations on a batch of matrices, of shape (items, rows, columns).
+
+A quantity with one value per item keeps two axes of length 1, so that it broadcasts.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+MATRIX = (-2, -1)
+
+
+def matmul(x: Array, y: Array) -> Array:
+    """A matrix product at full precision; GPUs would otherwise use TF32 for float32."""
+    return jnp.matmul(x, y, precision=lax.Precision.HIGHEST)
+
+
+def identity(like: Array) -> Array:
+    return jnp.eye(like.shape[-1], dtype=like.dtype)
+
+
+def adjoint(x: Array) -> Array:
+    return x.mT.conj()
+
+
+def magnitude(x: Array) -> Array:
+    """|x| to within a factor √2, without the square root that a complex modulus needs."""
+    return jnp.maximum(abs(x.real), abs(x.imag)) if jnp.iscomplexobj(x) else abs(x)
+
+
+def largest(x: Array) -> Array:
+    return magnitude(x).max(axis=MATRIX, keepdims=True)
+
+
+def anywhere(flags: Array) -> Array:
+    return flags.any(axis=MATRIX, keepdims=True)
+
+
+def norm(x: Array) -> Array:
+    """The Frobenius norm. The entries must be small enough to square."""
+    return jnp.sqrt((x * x.conj()).real.sum(axis=MATRIX, keepdims=True))
+
+
+def diagonal_column(x: Array) -> Array:
+    return (x * identity(x)).sum(axis=-1, keepdims=True)
+
+
+class Factorization(NamedTuple):
+    """Gaussian elimination with row pivoting: the pivots' moduli as a column, and a solver."""
+
+    pivots: Array
+    solve: Callable[[Array], Array]
+
+
+def factor(matrix: Array) -> Factorization:
+    lu, _, order = lax.linalg.lu(matrix)
+
+    def solve(rhs: Array) -> Array:
+        rhs = jnp.broadcast_to(rhs, (len(lu), *rhs.shape[-2:]))[jnp.arange(len(lu))[:, None], order]
+        rhs = lax.linalg.triangular_solve(lu, rhs, left_side=True, lower=True, unit_diagonal=True)
+        return lax.linalg.triangular_solve(lu, rhs, left_side=True, lower=False)
+
+    return Factorization(abs(jnp.diagonal(lu, axis1=1, axis2=2))[..., None], solve)
