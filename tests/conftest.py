@@ -1,4 +1,6 @@
+import gc
 import logging
+import os
 from pathlib import Path
 
 import hypothesis
@@ -10,6 +12,10 @@ hypothesis.settings.register_profile(
     "jaxou", derandomize=True, deadline=None, max_examples=30, database=None
 )
 hypothesis.settings.load_profile("jaxou")
+
+# Most of the time goes into tracing and compiling, and every core has a worker already.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+gc.set_threshold(100_000, 50, 100)
 
 ROOT = Path(__file__).parents[1]
 

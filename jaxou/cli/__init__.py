@@ -1,5 +1,8 @@
 """The `jaxou` command."""
 
+import io
+import sys
+
 import typer
 
 from jaxou.cli.analyze import analyze
@@ -16,5 +19,14 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+
+@app.callback()
+def _survive_any_locale() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # for Φ, and for users' labels
+
+
 for command in (sweep, optimize, analyze, plot, export, info):
     app.command()(command)

@@ -32,8 +32,18 @@ class Analysis:
     def __init__(self, process: OUProcess, labels: list[str] | None) -> None:
         self.process, self.labels = process, labels
         self.covariance, status, residual = map(np.asarray, process.covariance(full_output=True))
+        # Each observable would compile its fallbacks only to fail on the same items again.
+        failed, one = (status != Status.OK)[..., None, None], np.eye(process.N)
+        healthy = OUProcess(
+            *(np.where(failed, one, x) for x in (process.B, process.D)), process.parity
+        )
         solutions = {
-            name: [*map(np.asarray, getattr(process, name)(full_output=True))]
+            name: [
+                *map(
+                    np.asarray,
+                    getattr(process if "gap" in name else healthy, name)(full_output=True),
+                )
+            ]
             for name in _OBSERVABLES
         }
         self.records: list[dict[str, Any]] = []
@@ -43,7 +53,7 @@ class Analysis:
             record: dict[str, Any] = {"status": code.name, "stable": stable}
             notes = {}
             for name, (values, statuses, _) in solutions.items():
-                cause = Status(int(statuses[index]))
+                cause = Status(int(statuses[index])) if "gap" in name or not code else code
                 record[name] = None if cause else values[index].item()
                 if cause and cause != code:
                     notes[name] = cause.name

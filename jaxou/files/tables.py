@@ -10,6 +10,7 @@ import numpy as np
 from jaxou.files import text
 from jaxou.files.text import Row, is_number
 
+_UNIT = re.compile(r"|-|\([^,]*\)|\[[^,]*\]")
 _INDEX_NAMES = ("", "index", "id", "n", "site", "unnamed: 0")
 
 
@@ -62,7 +63,8 @@ def _table(rows: list[Row], comment: str, decimal: str | None, semicolons: bool)
 
     named = not any(map(is_number, rows[-1].cells[:1]))
     start = next((i for i, x in enumerate(rows) if not _is_heading(x, width, named)), len(rows))
-    header, body = rows[start - 1].cells if start else [], rows[start:]
+    headings = [row.cells for row in rows[:start] if not all(map(_UNIT.fullmatch, row.cells))]
+    header, body = headings[-1] if headings else [], rows[start:]
     if not body:
         raise ValueError(f"line {rows[-1].line} has text among its numbers")
     if _is_numeric_header(body, width):
@@ -101,7 +103,7 @@ def _is_heading(row: Row, width: int, labelled: bool) -> bool:
         return width > 1 or not re.match(r"[-+−]?[\d.,]+\S?[\d.,]*$", "".join(words))
     if row.cells[0] == "":
         return bool(words)
-    return row.cells[0] in words and (len(words) > 1 or not (labelled or len(row.cells) == width))
+    return row.cells[0] in words and len(row.cells) != width and (len(words) > 1 or not labelled)
 
 
 def _is_numeric_header(body: list[Row], width: int) -> bool:

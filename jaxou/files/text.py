@@ -13,7 +13,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_COMMENT = re.compile(r"\s*\"?(#|%|//)")
+_COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?]|#{3,}[,;\t])|%|//)")  # but not Excel's errors
 _DASHES = str.maketrans(dict.fromkeys("−–—‒‐‑﹣－", "-"))
 _NUMBER = re.compile(
     r"(?P<sign>[-+]?)(?P<digits>\d+(?:[.,'’ \xa0\u202f]\d+)*\.?|[.,]\d+)"
@@ -31,7 +31,7 @@ class Row(NamedTuple):
 def decode(raw: bytes, encoding: str | None = None) -> str:
     """Text with plain line ends. What is neither marked nor UTF-8 is read as Windows-1252."""
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if not marked and b"\0" in raw[:200]:
+    if not marked and 5 * raw[:200].count(0) > len(raw[:200]):
         marked = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
         text = raw.decode(encoding or marked or "utf-8")

@@ -1,4 +1,4 @@
-"""One number per process, computed with its gradient a tile at a time, while that is in the cache."""
+"""One number per process, computed with its gradient a tile at a time, in the cache."""
 
 import math
 from collections.abc import Callable
@@ -46,5 +46,7 @@ def _tiled_jvp(
 
     solution, gradients = map_tiles(with_gradient, size, primals[0]._arrays)
     products = (gradients[name] * change for name, change in tangents[0]._arrays.items())
-    tangent = sum((x.sum(axis=tuple(range(1, x.ndim))) for x in products), jnp.zeros_like(solution.value))
+    tangent = sum(
+        (x.sum(axis=tuple(range(1, x.ndim))) for x in products), jnp.zeros_like(solution.value)
+    )
     return solution, tangent_of(solution, tangent)

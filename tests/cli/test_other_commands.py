@@ -51,6 +51,7 @@ def test_analyze_as_json_in_other_conventions():
     assert "use --jacobian" in unstable.stdout
 
 
+@pytest.mark.slow
 def test_analyze_a_stack_with_failures_and_an_infinite_phi():
     np.savez("all.npz", B=[[[0, -1], [3, 0.5]], -np.eye(2), np.nan * np.eye(2)], D=[0, 1])
     report = strict_json(jaxou("analyze", "all.npz", "all.npz", "--json"))
@@ -70,6 +71,7 @@ def test_analyze_the_fmri_fits(outside_data):
     assert report["items"][0]["entropy_production"] == pytest.approx(0.631778629148, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_the_shipped_optimisations(root, folder):
     assert "2.927613678" in jaxou("optimize", root / "sweeps/rc-minimum.toml").stdout
     assert "already holds" in jaxou("optimize", root / "sweeps/rc-minimum.toml").stdout

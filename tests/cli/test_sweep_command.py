@@ -80,6 +80,7 @@ def test_the_million_point_sweep(root):
 
 
 @pytest.mark.parametrize("kind", ["RL", "RC"])
+@pytest.mark.slow
 def test_the_shipped_network_specs(root, kind):
     assert "failed: none" in jaxou("sweep", root / "sweeps" / f"{kind.lower()}.toml").stdout
     phi = xarray.load_dataset(f"{kind.lower()}.nc").entropy_production.sel(N=40)[0].item()

@@ -79,6 +79,7 @@ def test_the_alternating_profile_is_not_always_best():
 
 @both
 @pytest.mark.parametrize("N", [21, 48])
+@pytest.mark.slow
 def test_a_large_maximum_never_loses_to_the_alternating_profile(kind, N):
     result = extremal_profile(MODELS[kind], np.ones(N + 1), "max", bounds=(1, 10))
     alternating = network_phi(kind, profiles.alternating([1, 10], [10, 1])(N)).max()
@@ -89,6 +90,7 @@ def test_a_large_maximum_never_loses_to_the_alternating_profile(kind, N):
 @both
 @pytest.mark.parametrize("goal", ["min", "max"])
 @pytest.mark.parametrize(("mean", "std"), [(None, None), (2.5, None), (None, 1.2), (2.5, 1.2)])
+@pytest.mark.slow
 def test_every_combination_of_constraints_against_slsqp(rng, kind, goal, mean, std):
     lower, upper = np.array([1, 1, 2, 1, 1, 1]), np.array([5, 5, 5, 3, 4.5, 5])
     T0 = np.array([1, 2, 3, 2, 3, 4.0])
@@ -133,6 +135,7 @@ def beads(T):
     return OUProcess(2 * jnp.eye(N) - jnp.eye(N, k=1) - jnp.eye(N, k=-1), jnp.diag(T))
 
 
+@pytest.mark.slow
 def test_a_bead_chain_with_a_region_where_it_is_invalid():
     def model(T):
         """Unstable wherever a temperature is above 10.5, as at some starts and trial steps."""
@@ -150,6 +153,7 @@ def test_a_bead_chain_with_a_region_where_it_is_invalid():
     assert_close(result.T[1:-1], expected.x, 1e-6)
 
 
+@pytest.mark.slow
 def test_only_a_network_s_maximum_is_called_global():
     result = extremal_profile(lambda T: RLNetwork(1 / T), np.ones(4), "max", bounds=(1, 10))
     assert result.entropy_production == pytest.approx(2.025)
@@ -157,6 +161,7 @@ def test_only_a_network_s_maximum_is_called_global():
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()])
+@pytest.mark.slow
 def test_any_optax_optimiser_does_the_descent(optimizer):
     T0 = np.linspace(1, 10, 15)
     result = extremal_profile(RLNetwork, T0, pinned=ENDS, optimizer=optimizer, starts=1)
@@ -182,6 +187,7 @@ def test_equilibrium_is_the_global_minimum_where_it_is_allowed(constraints):
         ([1, 2, 3, 4], "min", {"std": 2}),
     ],
 )
+@pytest.mark.slow
 def test_a_problem_with_no_answer_is_never_converged(kind, T0, goal, constraints):
     with pytest.warns(SolveWarning, match="there is no m..imum"):
         result = extremal_profile(MODELS[kind], T0, goal, **constraints)

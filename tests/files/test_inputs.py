@@ -118,6 +118,8 @@ def test_a_diagonal(system, D):
         ("1,5;2;3\n1.5;2;3\n1,5;2;3", "line 2, column 1 has '1.5', but the decimal mark"),
         ("1,500\t2\t3\n1\t2\t3\n1\t2\t3", "decimal comma or a thousands separator"),
         ("5,6,7\n8,9,10", r"must be a square matrix, not of shape \(2, 3\)"),
+        (PLAIN.replace("2.5", "#DIV/0!"), "line 1, column 1 has '#DIV/0!'"),
+        (FRAME.to_csv().replace("2.5", "n/a"), "line 2, column 2 has 'n/a'"),
         ("", "holds no numbers"),
         (FRAME[NAMES[::-1]].to_csv(), "same labels in different orders"),
         (pickle.dumps(B), "this format is not read"),
@@ -196,7 +198,8 @@ def test_an_ambiguous_comma_in_a_profile_needs_an_option(file):
 
 
 @pytest.mark.parametrize(
-    "content", ["N;K\n2;0,1\n3;0,2", "# N K\n2 0.1\n3 0.2", ",N,K\n0,2,.1\n1,3,.2"]
+    "content",
+    ["N;K\n2;0,1\n3;0,2", "# N K\n2 0.1\n3 0.2", "N,K\n-,[J]\n2,.1\n3,.2", ",N,K\n0,2,.1\n1,3,.2"],
 )
 def test_points(file, content):
     assert read_points(file(content)).to_dict("list") == {"N": [2, 3], "K": [0.1, 0.2]}

@@ -75,6 +75,7 @@ def test_the_current_turns_the_way_the_force_does(ax):
     assert abs(arrows.U).max() > 0.1
 
 
+@pytest.mark.slow
 def test_profiles_and_history(ax):
     result = extremal_profile(RLNetwork, [1, 2, 3, 4], pinned=[0, -1])
     np.testing.assert_array_equal(result.plot(ax).lines[0].get_ydata(), result.T)

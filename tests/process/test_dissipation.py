@@ -67,6 +67,7 @@ def test_without_parity_the_oscillator_has_infinite_phi(rng):
     assert not oscillator().is_reversible()
 
 
+@pytest.mark.slow
 def test_noise_confined_to_an_invariant_subspace(rng):
     """A rotor that an undriven variable feeds into, in any coordinates, beside a regular item."""
 
@@ -137,6 +138,7 @@ def test_spectral_density(rng):
     assert sigma(np.full(2000, 0.7))[0] == pytest.approx(divergence, rel=1e-11)
 
 
+@pytest.mark.slow
 def test_the_density_of_phi_with_odd_variables_and_near_equilibrium():
     process = driven_mass(2, 0.5, 1.5)
     total = frequency_integral(lambda w: process.entropy_production_density(w, method="schur"))

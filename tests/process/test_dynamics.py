@@ -48,6 +48,7 @@ def test_models_at_all_times(make):
     check_evolution(make(), 1e-12)
 
 
+@pytest.mark.slow
 def test_from_any_initial_state(rng):
     B, D, S0, x0 = stable(rng, 3, (2,)), positive(rng, 3), positive(rng, 3), gaussian(rng, (2, 3))
     process, t = OUProcess(B, D), np.array([0, 0.5, 2])
@@ -83,6 +84,7 @@ def test_a_phase_lost_to_round_off_is_refused():
     np.testing.assert_array_equal(OUProcess(I2, I2).green([1e40, 1e300]), np.zeros((2, 2, 2)))
 
 
+@pytest.mark.slow
 def test_gradients_in_the_matrices_and_the_time(rng):
     B, D, dB, weight = (
         stable(rng, 3),

@@ -59,6 +59,7 @@ def test_cyclic_failures_and_singular_noise():
     assert process.asymmetry_index(full_output=True).status[3] == Status.SINGULAR_NOISE
 
 
+@pytest.mark.slow
 def test_gradients_of_the_general_formulas(rng):
     """At D = 1, where all of its eigenvalues coincide."""
     B, D, dB, dD = stable(rng, 5, gap=1), np.eye(5), gaussian(rng, (5, 5)), positive(rng, 5)
@@ -75,6 +76,7 @@ def test_gradients_of_the_general_formulas(rng):
         assert_close(slope, expected, 1e-8)
 
 
+@pytest.mark.slow
 def test_the_asymmetry_index_has_two_derivatives_in_reverse_mode():
     """A rotor beside three idle variables: H has the eigenvalues ±e/2 and three zeros."""
 
@@ -87,6 +89,7 @@ def test_the_asymmetry_index_has_two_derivatives_in_reverse_mode():
     assert both(0.0)[0] == 0
 
 
+@pytest.mark.slow
 def test_the_hermitian_form_in_reverse_mode(rng):
     B, D, dD = stable(rng, 5), positive(rng, 5), positive(rng, 5)
     entry = jax.grad(lambda D: OUProcess(B, D).hermitian_form(method="doubling")[0, 3].imag)

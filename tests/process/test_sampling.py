@@ -35,6 +35,7 @@ def test_two_beads_at_steps_of_one():
     assert_mean(np.trace(B.mT @ np.linalg.solve(D, Q), axis1=1, axis2=2), 2.025, 0.15)
 
 
+@pytest.mark.slow
 def test_a_jordan_block_at_uneven_times():
     chain, times = SpinChain(5, 0.5, 1), np.array([-3, -3, -2.999, -2, 40])
     x = np.asarray(jax.vmap(lambda key: chain.sample(key, times))(jax.random.split(KEY, 50_000)))
@@ -71,6 +72,7 @@ def test_with_odd_variables_a_path_against_its_reverse():
     assert_mean(power.reshape(100, -1).mean(axis=1), mass.entropy_production(method="schur"), 0.02)
 
 
+@pytest.mark.slow
 def test_paths_are_differentiable_and_times_may_be_traced():
     def end(scale, times):
         return SpinRing(3, 0.3, 2).transform(np.eye(3) * scale).sample(KEY, times, 0)[-1]

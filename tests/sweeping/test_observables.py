@@ -67,6 +67,7 @@ def expected_values(B, D):
 
 
 @pytest.mark.parametrize("kind", CASES)
+@pytest.mark.slow
 def test_every_observable_over_padded_sizes(kind):
     model, grid, matrices = CASES[kind]
     names = [name for name in OBSERVABLES if kind != "network" or "shares" not in name]

@@ -74,9 +74,10 @@ def test_an_interrupted_run_is_readable_and_resumes(path, monkeypatch, computed,
 
     expected = sweep(RLNetwork, GRID, **OPTIONS)
     total = len(computed)
-    with monkeypatch.context() as patch, pytest.raises(type(fault)):  # noqa: PT012
+    with monkeypatch.context() as patch:
         patch.setattr(stores.Store, "write", failing)
-        sweep(RLNetwork, GRID, store=path, **OPTIONS)
+        with pytest.raises(type(fault)):
+            sweep(RLNetwork, GRID, store=path, **OPTIONS)
     assert set(np.unique(xarray.open_zarr(path).status)) == {Status.OK, Status.NOT_RUN}
     computed.clear()
     assert_same(sweep(RLNetwork, GRID, store=path, **OPTIONS), expected)
@@ -103,6 +104,7 @@ def test_a_resume_with_another_budget_counts_all_failures(path):
     np.testing.assert_array_equal(result.status, [0, 0, 0, 2, 2])
 
 
+@pytest.mark.slow
 def test_a_kill_during_creation_and_midway(tmp_path):
     spec, path = tmp_path / "run.toml", tmp_path / "run.zarr"
     spec.write_text(
@@ -110,9 +112,9 @@ def test_a_kill_during_creation_and_midway(tmp_path):
         'T = { profile = "disorder", mean = 2, std = 1, seed = { start = 0, stop = 5999 } }'
     )
     command = [sys.executable, "-m", "jaxou", "sweep", spec, "-o", path]
-    for sign_of_life in (tmp_path / ".run.zarr.new", path / "status/c/3"):
+    for signs_of_life in ([tmp_path / ".run.zarr.new", path], [path / "status/c/3"]):
         with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-            while not sign_of_life.exists() and process.poll() is None:
+            while not any(x.exists() for x in signs_of_life) and process.poll() is None:
                 time.sleep(0.001)
             process.kill()
         assert process.returncode == -signal.SIGKILL

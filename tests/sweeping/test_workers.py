@@ -107,6 +107,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_a_killed_worker(client, tmp_path, monkeypatch):
     path, pids, in_flight = tmp_path / "run.zarr", client.run(os.getpid), []
     wait = distributed.wait
@@ -131,6 +132,7 @@ def test_a_cluster_survives_a_killed_worker(client, tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_cluster_runs_a_user_s_function_and_the_command_line(client, tmp_path, root):
     ds = sweep(lambda V: SpinRing(6, 0.5, V), {"V": [1, 2]}, client=client)
     np.testing.assert_allclose(ds.entropy_production, [4, 16])
