@@ -38,8 +38,8 @@ CASES = [
     Case("growth, chain, N = 10⁵ to 10⁶", "costs.growth", ("chain", 10**5, 1)),
     Case("growth, network, N = 200 to 2000", "costs.growth", ("network", 200, 16)),
     Case("three slow items among 20,000, N = 8", "costs.slow_items"),
-    Case("sweep of 10⁷ chain points to a store", "costs.long_sweep", (1e7, True), (2,)),
-    Case("sweep of 10⁸ chain points to a store", "costs.long_sweep", (1e8, True), BOTH),
+    Case("sweep of 10⁷ chain points to a store", "costs.long_sweep", (1e7,), (2,)),
+    Case("sweep of 10⁸ chain points to a store", "costs.long_sweep", (1e8,), BOTH),
     Case("minimum, N = 64", "costs.minimum_against_scipy"),
     Case("minimum, N = 500", "costs.large_minimum", (), (2,)),
 ]

@@ -13,6 +13,8 @@ import jaxou
 from benchmarks import peers
 from benchmarks.ratios import Row, stable_batch
 from benchmarks.timing import best_of, once, peak_megabytes
+from jaxou.sweeping.plan import Plan
+from jaxou.sweeping.run import parse_memory
 
 
 def _process(kind: str, N: int, count: int) -> jaxou.OUProcess:
@@ -76,19 +78,22 @@ def slow_items() -> Row:
     return {"value": slowed / plain, "unit": "× the time"}
 
 
-def long_sweep(points: float, store: bool) -> Row:
+def long_sweep(points: float) -> Row:
     side = round((points / 127) ** 0.5)
     grid = {
         "N": range(2, 129),
         "K": np.linspace(0.05, 0.45, side),
         "V": np.linspace(-1.5, 1.5, side),
     }
+    plan = Plan(jaxou.SpinChain, grid, "entropy_production", (), "auto", parse_memory(None))
+    compiling, _ = once(lambda: plan.compute(next(plan.chunks()), jax.local_devices()[0]))
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "sweep.zarr" if store else None
+        path = Path(folder) / "sweep.zarr"
         seconds, _ = once(
             lambda: jaxou.sweep(jaxou.SpinChain, grid, store=path, progress=False).attrs
         )
-    return {"value": seconds, "unit": "s", "note": f"peak memory {peak_megabytes():.0f} MB"}
+    note = f"after {compiling:.1f} s to compile; peak memory {peak_megabytes():.0f} MB"
+    return {"value": seconds, "unit": "s", "note": note}
 
 
 def minimum_against_scipy() -> Row:

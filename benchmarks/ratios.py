@@ -60,32 +60,32 @@ def dense(N: int, method: Any = "auto") -> Row:
     if method == "auto" and N > 64:  # it takes seconds for one item there
         solvers = {name: solver for name, solver in solvers.items() if name != "JAX"}
     inputs = jax.block_until_ready(jax.device_put((a, q)))
+    ours = partial(jaxou.solve_lyapunov, *inputs, method=method, full_output=True)
     row = compare(
-        lambda: jaxou.solve_lyapunov(*inputs, method=method, full_output=True),
+        ours,
         count,
         {name: partial(solver, a[:few], q[:few]) for name, solver in solvers.items()},
         lambda solution: np.asarray(solution.value[:few]),
     )
     if method == "auto" and N >= 8:
-        row["gemm_fraction"] = _doubling_flops(a[:few]) / row["seconds"] / _gemm_rate()
+        host = np.random.default_rng(0).normal(size=(768, 768))
+        x, product = jax.device_put(host), jax.jit(lambda x: x @ x)
+        seconds, *gemm = best_of([ours, lambda: product(x), lambda: host @ host])
+        rate = 2 * len(host) ** 3 / min(gemm)
+        row["gemm_fraction"] = count * _doubling_flops(a[:few]) / seconds / rate
     return row
 
 
 def _doubling_flops(a: np.ndarray) -> float:
-    """The useful work for one item: an inverse, the first term, three products a step, a check."""
-    N = a.shape[-1]
-    values = np.linalg.eigvals(a)
-    shift = np.exp(np.log(abs(values)).mean(axis=1, keepdims=True))
-    radius = abs((values - shift) / (values + shift)).max(axis=1)
+    """The least work that doubling needs for one item, if it knew the best shift.
+
+    That is an inverse, two products for the first term, three for each step but the first, which
+    needs no squaring, and one for the check.
+    """
+    values, shifts = np.linalg.eigvals(a)[..., None], np.geomspace(0.1, 10, 100)
+    radius = abs((values - shifts) / (values + shifts)).max(axis=1).min(axis=1)
     steps = np.ceil(np.log2(np.log(np.finfo(float).eps) / (2 * np.log(radius)))).mean()
-    return 2 * N**3 * (1 + 2 + 3 * steps + 2)
-
-
-def _gemm_rate() -> float:
-    """The best rate of this device on one large product, by JAX or by NumPy's BLAS."""
-    host = np.random.default_rng(0).normal(size=(1024, 1024))
-    x, product = jax.device_put(host), jax.jit(lambda x: x @ x)
-    return 2 * 1024**3 / min(best_of([lambda: product(x), lambda: host @ host], 3))
+    return 2 * a.shape[-1] ** 3 * (3 + 3 * steps)
 
 
 def _phi_peers(B: Callable[[], Any]) -> dict[str, Callable[[], np.ndarray]]:

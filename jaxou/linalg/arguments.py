@@ -15,7 +15,9 @@ def as_arrays(arguments: Mapping[str, Any], *, real: bool = False) -> list[Array
     """Convert named arguments to arrays of one floating-point type."""
     arrays = [as_numeric(name, value, real=real) for name, value in arguments.items()]
     dtype = common_dtype(arguments.values(), arrays)
-    return [_cast(array, dtype) for array in arrays]
+    cast = [_cast(array, dtype) for array in arrays]
+    moved = iter(jax.device_put([x for x in cast if isinstance(x, np.ndarray)]))
+    return [next(moved) if isinstance(x, np.ndarray) else x for x in cast]
 
 
 def common_dtype(values: Iterable[Any], arrays: Sequence[Array | np.ndarray]) -> np.dtype:
@@ -66,10 +68,10 @@ def _has_own_precision(value: Any) -> bool:
     )
 
 
-def _cast(array: Array | np.ndarray, dtype: np.dtype) -> Array:
+def _cast(array: Array | np.ndarray, dtype: np.dtype) -> Array | np.ndarray:
     if isinstance(array, np.ndarray):
         # A copy: JAX may read the buffer later, after the caller has changed it.
-        return jax.device_put(array.astype(dtype))
+        return array.astype(dtype)
     return (
         array if array.dtype == dtype and not jax.typeof(array).weak_type else array.astype(dtype)
     )

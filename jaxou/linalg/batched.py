@@ -44,7 +44,7 @@ def norm(x: Array) -> Array:
 
 
 def diagonal_column(x: Array) -> Array:
-    return (x * identity(x)).sum(axis=-1, keepdims=True)
+    return jnp.diagonal(x, axis1=-2, axis2=-1)[..., None]
 
 
 class Factorization(NamedTuple):

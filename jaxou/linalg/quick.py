@@ -52,7 +52,9 @@ def _verdict(
     limit = float(info.max) ** 0.2  # so that no product above has left the range of the type
     sound &= (1 / limit < operator) & (operator < limit) & (q < limit)
     sound &= (error <= REFINE_ABOVE * info.eps) & (terms * float(info.eps) ** 0.35 <= q)
-    return first_failure((~sound, RETRY)), error
+    # One array holds both, or the compiler would do all of the above once for each.
+    error = lax.optimization_barrier(jnp.where(sound, error, jnp.inf))
+    return first_failure((error == jnp.inf, RETRY)), error
 
 
 def _is_clear_of_underflow(q_norm: Array) -> Array:

@@ -19,6 +19,9 @@ from jaxou.linalg.operator import Inverse, Operator
 from jaxou.linalg.status import Status, first_failure
 
 
+_SMALL = 10  # up to this size, a call to BLAS for each item costs more than the arithmetic
+
+
 class Form(NamedTuple):
     """matrix = W T Wᴴ with T upper triangular, where W = U · (a rotation within each 2 × 2 block).
 
@@ -103,9 +106,25 @@ def _substitute(R: Array, S: Array, f: Array, backwards: bool) -> Array:
         j = size - 1 - step if backwards else step
         couplings = lax.dynamic_slice_in_dim(S, j, 1, axis=1).mT
         diagonal = eigenvalues + couplings[:, j]
-        shifted = shifted.at[:, site, site].set(diagonal, unique_indices=True)
         row = lax.dynamic_slice_in_dim(rest, j, 1, axis=1)
-        solved = lax.linalg.triangular_solve(shifted, row.mT, left_side=True, lower=False).mT
+        if len(site) <= _SMALL:
+            solved = _back_substitute(R, diagonal, row[:, 0])[:, None]
+        else:
+            shifted = shifted.at[:, site, site].set(diagonal, unique_indices=True)
+            solved = lax.linalg.triangular_solve(shifted, row.mT, left_side=True, lower=False).mT
         return shifted, jnp.where(jnp.arange(size)[:, None] == j, solved, rest - couplings * solved)
 
     return lax.fori_loop(0, size, column, (R, f.mT))[1].mT
+
+
+def _back_substitute(R: Array, diagonal: Array, rhs: Array) -> Array:
+    """Solve with the upper triangle of R and another diagonal, for all items at once."""
+    size = rhs.shape[-1]
+    site, inverse = jnp.arange(size), diagonal.conj() * (1 / (diagonal * diagonal.conj()).real)
+
+    def row(step: Array, x: Array) -> Array:
+        i = size - 1 - step
+        known = (x[:, i] * inverse[:, i])[:, None]
+        return jnp.where(site == i, known, jnp.where(site < i, x - R[:, :, i] * known, x))
+
+    return lax.fori_loop(0, size, row, rhs)

@@ -110,6 +110,8 @@ def per_item(flags: Array, like: Array) -> Array:
 def count_statuses(status: Any) -> dict[Status, int]:
     """How many items have each status that occurs."""
     codes = np.asarray(status)
+    if not codes.any():
+        return {Status.OK: codes.size} if codes.size else {}
     counts = {code: int(np.count_nonzero(codes == code.value)) for code in Status}
     return {code: count for code, count in counts.items() if count}
 

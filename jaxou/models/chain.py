@@ -123,7 +123,7 @@ def _amplitude_batch(
     # Past this many nodes the dense solve is cheaper.
     nodes = min(max(4 * dense**2, 2**10), 2**15) if dense else 2**15
     kernel = partial(quadrature.integrate, order, nodes, sizes)
-    solution = map_tiles(kernel, quadrature.tile_size(), K, V)
+    solution = map_tiles(kernel, quadrature.tile_size(order), K, V)
     if dense < 2:
         return solution
     wanted = (solution.status == Status.NOT_CONVERGED) & (sizes <= dense)

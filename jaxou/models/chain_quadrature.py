@@ -18,9 +18,9 @@ _BLOCK = 8  # nodes evaluated together; the rules have 8, 16, 32, … nodes
 _LANDEN_STEPS = 9  # enough for the two scales of the node map to differ by 1e16
 
 
-def tile_size() -> int:
+def tile_size(order: int) -> int:
     """How many chains to advance together."""
-    return 8 if runtime.on_cpu() else 2**14
+    return (8 if order == 0 else 4) if runtime.on_cpu() else 2**14
 
 
 def _band(K: Array, V: Array, n: int | Array) -> tuple[Array, Array]:

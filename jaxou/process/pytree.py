@@ -32,7 +32,8 @@ class Parameters:
     def _set(self, N: int, **arrays: Array) -> None:
         """Store the parameters, broadcast to their common batch shape."""
         vars(self).update(_arrays=arrays, _capacity=N, _restriction=None)
-        vars(self).update(_arrays=self._broadcast()._arrays)
+        if len({x.shape[: x.ndim - self._ranks[name]] for name, x in arrays.items()}) > 1:
+            vars(self).update(_arrays=self._broadcast()._arrays)
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"a {type(self).__name__} is immutable; build a new one instead")
