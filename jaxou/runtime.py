@@ -1,6 +1,7 @@
 """What jaxou needs from JAX and from the machine."""
 
 import os
+import warnings
 
 import jax
 import jaxlib.version
@@ -9,6 +10,9 @@ import psutil
 VERSION = "0.1.0"
 
 _MISCOMPILING = "0.10.2"
+# Their batched LAPACK calls wait on the thread pool that they run in, so a few at once fill it.
+_DEADLOCKING = ("0.10.0", "0.10.1", "0.11.0")
+_REMEDY = 'Install another one with: pip install "jax!=0.10.*,!=0.11.0" "jaxlib!=0.10.*,!=0.11.0"'
 
 
 def prepare() -> None:
@@ -17,9 +21,15 @@ def prepare() -> None:
         if version.split(".")[:3] == _MISCOMPILING.split("."):
             raise ImportError(
                 f"jaxou refuses to run on {name} {version}: that release miscompiles large batches "
-                "on the CPU and returns wrong numbers with no warning. Install another one with: "
-                f'pip install "jax!={_MISCOMPILING}" "jaxlib!={_MISCOMPILING}"'
+                f"on the CPU and returns wrong numbers with no warning. {_REMEDY}"
             )
+    if jaxlib.version.__version__ in _DEADLOCKING:
+        warnings.warn(
+            f"jaxlib {jaxlib.version.__version__} can hang for good on batches of matrices on the "
+            f"CPU. {_REMEDY}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     if "JAX_ENABLE_X64" not in os.environ:
         jax.config.update("jax_enable_x64", True)
 

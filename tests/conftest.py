@@ -13,8 +13,11 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("jaxou")
 
-# Most of the time goes into tracing and compiling, and every core has a worker already.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+# Most of the time goes into compiling, and every core has a worker already. Set XLA_FLAGS, as
+# .ci/run does, to test the optimised machine code that users get.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=0"
+)
 gc.set_threshold(100_000, 50, 100)
 
 ROOT = Path(__file__).parents[1]

@@ -34,18 +34,12 @@ class Analysis:
         self.covariance, status, residual = map(np.asarray, process.covariance(full_output=True))
         # Each observable would compile its fallbacks only to fail on the same items again.
         failed, one = (status != Status.OK)[..., None, None], np.eye(process.N)
-        healthy = OUProcess(
-            *(np.where(failed, one, x) for x in (process.B, process.D)), process.parity
-        )
-        solutions = {
-            name: [
-                *map(
-                    np.asarray,
-                    getattr(process if "gap" in name else healthy, name)(full_output=True),
-                )
-            ]
-            for name in _OBSERVABLES
-        }
+        B, D = (np.where(failed, one, x) for x in (process.B, process.D))
+        healthy = OUProcess(B, D, process.parity)
+        solutions = {}
+        for name in _OBSERVABLES:
+            observable = getattr(process if name == "spectral_gap" else healthy, name)
+            solutions[name] = [np.asarray(x) for x in observable(full_output=True)]
         self.records: list[dict[str, Any]] = []
         for index in np.ndindex(process.batch_shape):
             code = Status(int(status[index]))
@@ -53,7 +47,7 @@ class Analysis:
             record: dict[str, Any] = {"status": code.name, "stable": stable}
             notes = {}
             for name, (values, statuses, _) in solutions.items():
-                cause = Status(int(statuses[index])) if "gap" in name or not code else code
+                cause = Status(int(statuses[index])) if name == "spectral_gap" or not code else code
                 record[name] = None if cause else values[index].item()
                 if cause and cause != code:
                     notes[name] = cause.name

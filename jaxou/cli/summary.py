@@ -35,13 +35,10 @@ def summary(dataset: xarray.Dataset) -> Iterator[str]:
                 continue
             for word, sign in [("min", 1), ("max", -1)]:
                 index = np.unravel_index(np.nanargmin(sign * values), values.shape)
-                if (name, word) not in extremes or sign * values[index] < sign * extremes[
-                    name, word
-                ][0]:
-                    at = (
-                        _at(str(d), data[d].values[i])
-                        for d, i in zip(data.dims, index, strict=True)
-                    )
+                best = extremes.get((name, word))
+                if best is None or sign * values[index] < sign * best[0]:
+                    places = zip(data.dims, index, strict=True)
+                    at = (_at(str(dim), data[dim].values[i]) for dim, i in places)
                     extremes[name, word] = values[index], ", ".join(at)
 
     yield shape_line(dataset.attrs["model"], dict(dataset["status"].sizes))

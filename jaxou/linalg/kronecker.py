@@ -10,12 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxou import runtime
-from jaxou.linalg.batched import (
-    anywhere,
-    factor,
-    identity,
-    magnitude,
-)
+from jaxou.linalg.batched import anywhere, factor, identity, magnitude
 from jaxou.linalg.operator import Inverse, Operator
 from jaxou.linalg.status import Status, first_failure
 

@@ -7,9 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxou.linalg import batched
-from jaxou.linalg.batched import (
-    matmul,
-)
+from jaxou.linalg.batched import matmul
 
 
 @dataclass(frozen=True)

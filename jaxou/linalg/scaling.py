@@ -3,9 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxou.linalg.batched import (
-    magnitude,
-)
+from jaxou.linalg.batched import magnitude
 
 _MAX_BALANCING_STEPS = 64
 

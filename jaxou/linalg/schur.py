@@ -8,16 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.linalg import qr_iteration
-from jaxou.linalg.batched import (
-    adjoint,
-    anywhere,
-    diagonal_column,
-    magnitude,
-    matmul,
-)
+from jaxou.linalg.batched import adjoint, anywhere, diagonal_column, magnitude, matmul
 from jaxou.linalg.operator import Inverse, Operator
 from jaxou.linalg.status import Status, first_failure
-
 
 _SMALL = 10  # up to this size, a call to BLAS for each item costs more than the arithmetic
 
