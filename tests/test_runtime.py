@@ -35,3 +35,24 @@ def test_the_miscompiling_release_is_refused(module):
     result = run(f"import jax, jaxlib.version; {module}.__version__ = '0.10.2'; import jaxou")
     assert result.returncode == 1
     assert "miscompiles large batches" in result.stderr
+
+
+def test_a_deadlocking_release_is_warned_of():
+    result = run("import jax, jaxlib.version; jaxlib.version.__version__ = '0.10.1'; import jaxou")
+    assert "RuntimeWarning: jaxlib 0.10.1 can hang" in result.stderr
+
+
+def test_the_installed_jax_survives_several_lapack_calls_at_once():
+    code = """
+import faulthandler, os
+faulthandler.dump_traceback_later(120, exit=True)
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+import jax, jax.numpy as jnp
+x = jax.random.normal(jax.random.key(0), (4, 40, 64, 64))
+invert = jax.jit(lambda x: [jnp.linalg.inv(jnp.sin(batch @ x[0, 0])) for batch in x])
+for _ in range(30):
+    jax.block_until_ready(invert(x))
+"""
+    result = run(code, XLA_FLAGS="")
+    assert result.returncode == 0, result.stderr
