@@ -19,6 +19,7 @@ def test_import_turns_on_float64_and_loads_nothing_heavy():
     assert result.stdout.split() == ["float64", "set()"], result.stderr
 
 
+@pytest.mark.slow
 def test_jax_enable_x64_is_respected():
     code = """
 import jaxou

@@ -63,6 +63,7 @@ def test_analyze_a_stack_with_failures_and_an_infinite_phi():
     assert text.splitlines()[2].split()[:3] == ["[0]", "yes", "yes"]
 
 
+@pytest.mark.slow
 def test_analyze_the_fmri_fits(outside_data):
     fits = outside_data / "fmri" / "fits.npz"
     options = ["--jacobian", "--transposed", "--sigma", "--json"]

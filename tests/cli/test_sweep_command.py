@@ -68,6 +68,7 @@ def test_a_fault_is_one_line(folder, arguments, message):
     assert message in line
 
 
+@pytest.mark.slow
 def test_the_million_point_sweep(root):
     assert "1,051,687 points" in jaxou("sweep", root / "sweeps" / "chain.toml").stdout
     ds = xarray.load_dataset("chain.nc")

@@ -53,6 +53,7 @@ def test_a_minimum_can_leave_the_range_of_its_ends():
 
 @both
 @pytest.mark.parametrize("enumerate_up_to", [corners.ENUMERATE_UP_TO, -1])
+@pytest.mark.slow
 def test_the_maximum_in_a_box_is_the_best_corner(monkeypatch, kind, enumerate_up_to):
     """Also by the moves alone, which is all that larger networks have."""
     monkeypatch.setattr(corners, "ENUMERATE_UP_TO", enumerate_up_to)
@@ -122,6 +123,7 @@ def test_every_combination_of_constraints_against_slsqp(rng, kind, goal, mean, s
 
 @both
 @pytest.mark.parametrize(("goal", "which"), [("min", 1), ("max", -1)])
+@pytest.mark.slow
 def test_a_small_spread_gives_an_eigenvector_of_omega(kind, goal, which):
     values, vectors = np.linalg.eigh(theory.networks.amplitude_matrix(kind, 8))
     result = extremal_profile(MODELS[kind], np.ones(9), goal, mean=300, std=3e-3)
@@ -170,6 +172,7 @@ def test_any_optax_optimiser_does_the_descent(optimizer):
 
 
 @pytest.mark.parametrize("constraints", [{}, {"bounds": (2, 3)}, {"pinned": [1], "mean": 2.0}])
+@pytest.mark.slow
 def test_equilibrium_is_the_global_minimum_where_it_is_allowed(constraints):
     result = extremal_profile(RCNetwork, [1, 2, 7, 3], **constraints)
     assert (result.converged, result.is_global) == (True, True)

@@ -6,6 +6,7 @@ import pytest
 
 from jaxou import solve_lyapunov, solve_sylvester
 
+from marks import slow_but
 from oracles import METHODS, assert_close, by_kronecker, derivative, gaussian, stable
 
 
@@ -14,7 +15,7 @@ def awkward(rng, N, complex_):
     return np.array([stable(rng, N, (), complex_, gap=1), np.eye(N), np.eye(N) + np.eye(N, k=1)])
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_but(METHODS, "doubling"))
 @pytest.mark.parametrize("equation", ["real Sylvester", "complex Lyapunov"])
 def test_all_orders_and_modes_in_every_argument(rng, method, equation):
     complex_ = equation.startswith("complex")
@@ -47,8 +48,8 @@ def test_all_orders_and_modes_in_every_argument(rng, method, equation):
     assert sum(along(curvatures)) == pytest.approx(second, rel=1e-7)
 
 
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("outer", slow_but([jax.jacfwd, jax.jacrev], jax.jacfwd))
+@pytest.mark.parametrize("inner", slow_but([jax.jacfwd, jax.jacrev], jax.jacrev))
 def test_second_derivative_of_a_jordan_block_in_closed_form(outer, inner):
     def corner(s):  # equals 1/(2s) + 1/(4s³)
         return solve_lyapunov([[s, 1], [0, s]], np.eye(2), method="doubling")[0, 0]
@@ -66,6 +67,7 @@ def test_a_status_can_ride_along_with_a_jacobian():
     assert status == 0
 
 
+@pytest.mark.slow
 def test_gradient_through_the_fallback(rng):
     a, q = np.diag([1.0, 2, 4, -7, -9]) + gaussian(rng, (5, 5)) / 5, gaussian(rng, (5, 5))
     da = gaussian(rng, (5, 5))

@@ -57,6 +57,7 @@ def test_solvers_lower_for_cuda(method):
         (lambda T, R: RCNetwork(T, R[:, 0]), (4, 9)),
     ],
 )
+@pytest.mark.slow
 def test_processes_lower_for_cuda(model, shape):
     def observables(*parameters):
         process = model(*parameters)
@@ -84,6 +85,7 @@ def difficult_matrices(rng, N):
     ("N", "dtype"), [(1, np.float64), (2, np.float64), (7, np.complex64), (40, np.complex128)]
 )
 @pytest.mark.parametrize("decompose", [schur.by_iteration, schur.by_lapack])
+@pytest.mark.slow
 def test_schur_forms(rng, decompose, N, dtype):
     a = difficult_matrices(rng, N).astype(dtype)
     if np.iscomplexobj(a):

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from jaxou import solve_lyapunov, solve_sylvester
 
+from marks import slow_but
 from oracles import METHODS, assert_close, backward_error, by_kronecker, gaussian, stable
 
 TOLERANCE = {np.float64: 1e-14, np.complex128: 1e-14, np.float32: 6e-6, np.complex64: 6e-6}
@@ -74,13 +75,14 @@ def test_vmap_reaches_the_batch_kernel():
     assert program(jax.vmap(jax.vmap(solve_lyapunov))) == explicit
 
 
+@pytest.mark.slow
 def test_vmap_over_one_argument_and_an_inner_axis(rng):
     a, b, q = stable(rng, 2), stable(rng, 2, (4,)), gaussian(rng, (4, 2, 5, 2))
     x = jax.vmap(solve_sylvester, in_axes=(None, None, 2))(a, b, q)
     assert_close(x, by_kronecker(a, b, np.moveaxis(q, 2, 0)), 1e-13)
 
 
-@pytest.mark.parametrize("method", ["auto", "schur", "doubling"])
+@pytest.mark.parametrize("method", slow_but(["auto", "schur", "doubling"], "schur"))
 @pytest.mark.parametrize(
     ("name", "tolerance"), [("build", 5e-12), ("pde", 2e-14), ("CDplayer", 1e-12)]
 )

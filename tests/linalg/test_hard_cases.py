@@ -64,6 +64,7 @@ def test_no_solution(method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("N", [2, 5])
+@pytest.mark.slow
 def test_singular_up_to_round_off_is_never_accepted(rng, method, N):
     """A zero eigenvalue, an undamped pair and a nilpotent block, each in 100 random bases."""
     blocks = [np.diag([0.0, 1]), [[0, 1], [-1, 0]], [[0, 1], [0, 0]]]

@@ -69,6 +69,7 @@ def test_near_equilibrium(method):
     assert phi / 1e-16 == pytest.approx(16 * K**2 / (N + 1) ** 2 * terms.sum(), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_hessian_in_closed_form_also_through_the_dense_fallback():
     points = np.array([[0.3, 0.6], [0.0, 0.0], [0.5, 1.0], [0.4, 3e4]])
     hessian = jax.vmap(jax.hessian(lambda x: SpinChain(4, *x).entropy_production()))(points)
@@ -89,6 +90,7 @@ def test_where_the_quadrature_cannot_converge_the_dense_solver_takes_over():
     np.testing.assert_allclose(phi, oracles.chain_phi(3, K, V), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_long_chain_that_cannot_converge_says_so():
     solution = SpinChain(1100, 0.4, 1e6).entropy_production(full_output=True)
     assert solution.status == Status.NOT_CONVERGED
@@ -107,6 +109,7 @@ def test_covariance_where_diagonalising_fails():
     assert_close(SpinChain(40, 0.4, 0.5).irreversibility(), Q, 1e-13)
 
 
+@pytest.mark.slow
 def test_a_bad_item_touches_no_other():
     def phi(K, V):
         return SpinChain(6, K, V).entropy_production()
@@ -119,6 +122,7 @@ def test_a_bad_item_touches_no_other():
     assert by_V == pytest.approx(derivative(lambda V: scipy_phi(6, 0.4, V), 0.3), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_float32_stays_accurate_along_a_long_chain():
     phi = SpinChain(100_000, np.float32(0.375), 1).entropy_production()
     assert phi.dtype == np.float32

@@ -68,6 +68,7 @@ def test_a_uniform_profile_is_exactly_at_equilibrium(kind):
 
 
 @both
+@pytest.mark.slow
 def test_gradient_and_curvature(rng, kind):
     T, dT = np.array([1.0, 1, 4, 2, 2, 9]), rng.normal(size=6)  # with a tie for the coldest
 

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from jaxou import OUProcess, RLNetwork, SolveError, SolveWarning, SpinChain, Status
 
 import oracles
+from marks import slow_but
 from oracles import METHODS, assert_close, derivative, gaussian, positive, stable
 
 I2 = np.eye(2)
@@ -20,7 +21,7 @@ BEADS = np.array([[2.0, -1], [-1, 2]])
 seeds = st.integers(0, 2**32 - 1)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_but(METHODS, "auto"))
 def test_known_values(method):
     def phi(B, D):
         return OUProcess(B, D).entropy_production(method=method)
@@ -95,6 +96,7 @@ def test_gradients_in_both_matrices(rng):
     assert (gradient.D * dD).sum() == pytest.approx(by_D, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_curvature_at_equilibrium():
     def phi(e):
         return OUProcess([[3, e], [-e, 3]], I2).entropy_production(method="doubling")
@@ -141,6 +143,7 @@ def test_a_process_with_no_answer_says_why(method, B, D, status, message):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_a_zero_mode_hidden_by_round_off_is_unstable(rng, method):
     weights = rng.uniform(size=(200, 5, 5))
     laplacians = weights.sum(axis=2)[..., None] * np.eye(5) - weights

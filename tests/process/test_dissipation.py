@@ -43,6 +43,7 @@ def test_the_circuit_in_any_units():
     np.testing.assert_allclose(OUProcess(B, D, [1, -1]).entropy_production(), expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_oscillator_in_one_bath_is_at_equilibrium():
     process = oscillator([1, -1])
     assert 0 <= process.entropy_production() < 1e-28
@@ -50,6 +51,7 @@ def test_an_oscillator_in_one_bath_is_at_equilibrium():
     assert_close(process.covariance(), np.diag([2 / 3, 2]), 1e-14)
 
 
+@pytest.mark.slow
 def test_a_driven_mass_with_gradients():
     points = np.array([[2, 0.5, 1.5], [1, 1e-3, 4], [1, 0.9, 1]])
     both = jax.vmap(
@@ -60,6 +62,7 @@ def test_a_driven_mass_with_gradients():
     np.testing.assert_allclose(gradient, jax.vmap(jax.grad(lambda x: driven_phi(*x)))(points), 1e-9)
 
 
+@pytest.mark.slow
 def test_without_parity_the_oscillator_has_infinite_phi(rng):
     assert oscillator().entropy_production() == np.inf
     assert oscillator().transform(gaussian(rng, (2, 2))).entropy_production() == np.inf
@@ -84,6 +87,7 @@ def test_noise_confined_to_an_invariant_subspace(rng):
         assert slope[0] == pytest.approx(-0.5 / 9, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_what_exists_without_an_inverse_of_d():
     process = oscillator([1, -1])
     B, D, S = np.array(process.B), np.array(process.D), np.diag([2 / 3, 2])
@@ -105,6 +109,7 @@ def test_parity_is_checked_and_follows_a_transform():
         oscillator([1, -1]).transform([[1, 1], [0, 1]])
 
 
+@pytest.mark.slow
 def test_shares(rng):
     B, D = stable(rng, 5), np.diag(rng.uniform(1, 9, 5))
     S, Q, phi = oracles.stationary(B, D)
@@ -118,6 +123,7 @@ def test_shares(rng):
     assert_close(shares, np.array([0, 0, 0.5, 0.5]) * driven_phi(2, 0.5, 1.5), 1e-12)
 
 
+@pytest.mark.slow
 def test_spectral_density(rng):
     B, D = stable(rng, 5), positive(rng, 5)
     process, (S, _, phi) = OUProcess(B, D), oracles.stationary(B, D)

@@ -44,6 +44,7 @@ def test_hard_matrices_at_all_times():
         lambda: RCNetwork([1, 5, 2, 9], 2, 3),
     ],
 )
+@pytest.mark.slow
 def test_models_at_all_times(make):
     check_evolution(make(), 1e-12)
 
@@ -68,6 +69,7 @@ def test_from_any_initial_state(rng):
     assert_close(process.response_at(t + 1, 1), G, 1e-13)
 
 
+@pytest.mark.slow
 def test_no_stationary_state_is_needed():
     free_and_unstable = OUProcess(np.diag([0, -1]), I2)
     assert_close(free_and_unstable.covariance_at(3), np.diag([6, np.expm1(6)]), 1e-14)

@@ -18,6 +18,7 @@ from jaxou import (
 )
 
 import oracles
+from marks import slow_but
 from oracles import assert_close, definitions, derivative, gaussian, positive, stable
 
 SEEDED = np.random.default_rng(5)
@@ -31,7 +32,7 @@ PROCESSES = {
 }
 
 
-@pytest.mark.parametrize("kind", PROCESSES)
+@pytest.mark.parametrize("kind", slow_but(PROCESSES, "RC"))
 def test_definitions(kind):
     process = PROCESSES[kind]()
     for name, expected in definitions(np.array(process.B), np.array(process.D)).items():
@@ -98,6 +99,7 @@ def test_the_hermitian_form_in_reverse_mode(rng):
 
 
 @pytest.mark.parametrize("model", [SpinRing, SpinChain])
+@pytest.mark.slow
 def test_gradients_at_equilibrium_are_zero(model):
     def both(V):
         process = model(6, 0.4, V)
@@ -107,6 +109,7 @@ def test_gradients_at_equilibrium_are_zero(model):
     assert jax.jit(jax.value_and_grad(both))(0.0) == (pytest.approx(1), pytest.approx(0))
 
 
+@pytest.mark.slow
 def test_eigenvalues_far_from_normal_are_right_or_refused():
     chain = SpinChain(100, 0.4, 0.9)
     assert chain.spectral_gap() == pytest.approx(1 - 0.8 * 0.19**0.5 * np.cos(np.pi / 101))
@@ -124,6 +127,7 @@ def test_the_chain_s_gap_near_the_critical_point():
     assert SpinChain(10**7, 0.5, 1e-7).spectral_gap() == pytest.approx(float(expected), 1e-13, 0)
 
 
+@pytest.mark.slow
 def test_reversibility_is_relative(rng):
     D, units = positive(rng, 5), 10.0 ** np.array([-12, -3, 0, 4, 9])
     B = D @ positive(rng, 5) + np.array([0, 1e-6])[:, None, None] * gaussian(rng, (5, 5))
@@ -136,6 +140,7 @@ def test_reversibility_is_relative(rng):
         SpinRing(4, 0.7, 0).is_reversible()
 
 
+@pytest.mark.slow
 def test_density_and_current_broadcast(rng):
     B, D, x = stable(rng, 5, (2, 1)), positive(rng, 5), gaussian(rng, (4, 1, 3, 5))
     process = OUProcess(B, D)

@@ -44,6 +44,7 @@ def test_a_jordan_block_at_uneven_times():
     assert_mean(products(x[:, -1], x[:, -1]), chain.covariance(), 0.02)
 
 
+@pytest.mark.slow
 def test_from_a_given_state_with_singular_noise():
     oscillator, times = OUProcess([[0, -1], [3, 0.5]], np.diag([0, 1])), np.array([0, 1e-5, 1, 9])
     x = np.asarray(oscillator.sample(KEY, times, np.tile([1.0, 2], (50_000, 1))))
@@ -55,6 +56,7 @@ def test_from_a_given_state_with_singular_noise():
     assert spread[:, 1, 0].var() == pytest.approx(2e-15 / 3, rel=0.03, abs=0)  # 2D t³/3
 
 
+@pytest.mark.slow
 def test_the_heat_along_a_path_is_the_entropy_production():
     ring, step = SpinRing(3, 0.3, 2), 0.002
     x = np.asarray(ring.sample(KEY, step * np.arange(1_000_001)))
@@ -62,6 +64,7 @@ def test_the_heat_along_a_path_is_the_entropy_production():
     assert_mean(heat.reshape(100, -1).mean(axis=1), ring.entropy_production(), 0.08)
 
 
+@pytest.mark.slow
 def test_with_odd_variables_a_path_against_its_reverse():
     """The log-ratio of their probabilities is the work of the rotating force, over T = 1."""
     I2, force, step = np.eye(2), np.array([[2, 0.8], [-0.8, 2]]), 0.01

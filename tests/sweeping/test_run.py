@@ -68,6 +68,7 @@ def test_the_ring_pads_sizes_into_a_few_buckets(compilations):
 
 @pytest.mark.parametrize("method", ["auto", "doubling"])
 @pytest.mark.parametrize("model", [SpinRing, SpinChain, RLNetwork, RCNetwork])
+@pytest.mark.slow
 def test_padding_changes_nothing(model, method):
     spins, T = model in (SpinRing, SpinChain), profiles.geometric(3, 1)
     grid = {"N": [1, 2, 3, 6]} | ({"K": -0.4, "V": 0.7} if spins else {"T": T, "R": 1e-9})
@@ -125,6 +126,7 @@ def beads(T, k=1.0):
     return OUProcess(k * (2 * jnp.eye(N) - jnp.eye(N, k=1) - jnp.eye(N, k=-1)), jnp.diag(T))
 
 
+@pytest.mark.slow
 def test_a_user_s_model_over_sizes_shares_one_program(compilations):
     T = profiles.linear(10, 1)
     ds = sweep(beads, {"N": range(1, 8), "T": T, "k": [1, 3]}, gradients="k", method="doubling")

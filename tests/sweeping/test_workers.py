@@ -24,6 +24,7 @@ from commands import jaxou
 RING = {"N": 6, "K": np.linspace(0.1, 0.4, 60), "V": np.linspace(1, 2, 50)}
 
 
+@pytest.mark.slow
 def test_chunks_spread_over_all_devices():
     code = """
 import collections, numpy as np, jaxou

@@ -8,12 +8,14 @@ from jaxou import OUProcess, SpinChain, theory
 from oracles import assert_close, positive, stable
 
 
+@pytest.mark.slow
 def test_two_variables(rng):
     B, D = stable(rng, 2, (50,)), positive(rng, 2, (50,))
     for name, expected in theory.general.two_variables(B, D)._asdict().items():
         assert_close(getattr(OUProcess(B, D), name)(method="schur"), expected, 1e-12)
 
 
+@pytest.mark.slow
 def test_sums_over_eigenvectors(rng):
     B, D = stable(rng, 6, (3,)), positive(rng, 6)
     process = OUProcess(B, D)

@@ -32,6 +32,7 @@ PRINTED = {
 
 
 @pytest.mark.parametrize(("kind", "N"), PRINTED)
+@pytest.mark.slow
 def test_half_the_hessian_is_the_printed_matrix(kind, N):
     denominator, rows = PRINTED[kind, N]
     printed = np.vstack([rows, np.flip(rows[: (N + 1) // 2])]) / denominator
@@ -43,6 +44,7 @@ def test_half_the_hessian_is_the_printed_matrix(kind, N):
 
 
 @both
+@pytest.mark.slow
 def test_a_large_amplitude_matrix(rng, kind):
     omega, shift = networks.amplitude_matrix(kind, 2000), 1e-8 * rng.normal(size=2001)
     assert MODELS[kind](1 + shift).entropy_production() == pytest.approx(
@@ -81,6 +83,7 @@ def test_the_constants():
 
 
 @both
+@pytest.mark.slow
 def test_two_loops(rng, kind):
     T = rng.uniform(1, 9, (4, 3))
     network, rate = MODELS[kind](T, 2, 3), 2 / 3 if kind == "RL" else 1 / 6

@@ -85,6 +85,7 @@ def test_the_chain_s_spectrum(V):
     assert chain.spectral_gap(6, -0.4, V) == pytest.approx(chain.spectrum(6, -0.4, V).real.min())
 
 
+@pytest.mark.slow
 def test_the_smallest_chains():
     k, V = K[:, None], np.array([0, 0.5, 1, -1, 3])
     for N in (2, 3):
@@ -120,6 +121,7 @@ def test_the_logarithms_at_the_critical_point():
     assert chain.boundary_amplitude(0.5) == -np.inf
 
 
+@pytest.mark.slow
 def test_the_one_way_chain():
     m, n = np.ogrid[1:7, 1:7]
     k = np.append(K, 0.9)
