@@ -42,10 +42,10 @@ def analyze(
     figure: Annotated[Path | None, _path("--plot", "A figure, as .png, .pdf or .svg.")] = None,
     force: saving.Force = False,
 ) -> None:
-    """Analyse the process dx = -B x dt + sqrt(2D) dW, or a stack of them.
+    """Analyse your own B and D, or a stack of them.
 
-    Files are .npy, .npz, .mat or text tables. The exit status is 1 if no process has a
-    stationary state.
+    The process is dx = -B x dt + sqrt(2D) dW. Files are .npy, .npz, .mat or text tables. The exit
+    status is 1 if no process has a stationary state.
     """
     from jaxou.files.arrays import Source
     from jaxou.files.inputs import read_system
@@ -54,6 +54,10 @@ def analyze(
         for path in filter(None, [covariance, irreversibility]):
             if path.suffix not in (".csv", ".npy"):
                 raise ValueError(f"a matrix is saved as .csv or .npy, not as {path}")
+        if figure:
+            from jaxou.files.results import figure_format
+
+            figure_format(figure)
         for path in filter(None, [covariance, irreversibility, figure]):
             saving.check_new(path, force)
         sources = (Source.named(x, decimal=decimal, encoding=encoding) for x in (B_file, D_file))

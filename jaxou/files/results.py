@@ -54,11 +54,16 @@ def blocks(dataset: xarray.Dataset) -> Iterator[dict[Hashable, slice]]:
         yield {dim: slice(start, min(start + extent, n)) for dim, start, extent, n in cuts}
 
 
-def save_figure(figure: Figure, path: Path) -> None:
-    """A PNG file is marked, so that `check_figure` knows it again."""
+def figure_format(path: Path) -> str:
     kind = path.suffix[1:].lower()
     if kind not in ("png", "pdf", "svg"):
         raise ValueError(f"a figure's name must end in .png, .pdf or .svg, not {path}")
+    return kind
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """A PNG file is marked, so that `check_figure` knows it again."""
+    kind = figure_format(path)
     with replacing(path) as temporary:
         figure.savefig(
             temporary, format=kind, dpi=130, metadata=_SIGNATURE if kind == "png" else None

@@ -194,6 +194,10 @@ def _validate(kind: type[Parsed], table: dict[str, Any], where: str) -> Parsed:
         parameter = not where and name in ("N", "K", "V", "T", "R", "L", "C", *CONSTRAINTS)
         advice = "Put it under [grid]." if parameter else suggest(name, kind.model_fields)
         advice = "Give lower and upper under [grid]." if name == "bounds" else advice
+        if kind is SweepSpec and name in OptimizeSpec.model_fields:
+            advice = "It belongs in a spec for `jaxou optimize`."
+        if kind is OptimizeSpec and name in SweepSpec.model_fields:
+            advice = "It belongs in a spec for `jaxou sweep`."
         raise ValueError(f"unknown key {key!r}. {advice}")
     if fault["type"] == "missing":
         raise ValueError(f"the key {key!r} is missing")

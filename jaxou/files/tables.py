@@ -145,7 +145,8 @@ def _with_numeric_labels(table: Table) -> Iterator[Table]:
 
     def labels(numbers: np.ndarray) -> list[str] | None:
         names = [f"{x:g}" for x in numbers]
-        return names if is_counting(names) else None
+        # Too many diagonals start with 1 for a lone 1 to be a label.
+        return names if is_counting(names) and names != ["1"] else None
 
     values, rows, columns = table
     yield table

@@ -49,7 +49,8 @@ def process_overview(process: OUProcess, labels: Sequence[str] | None) -> Figure
     def strengths(ax: Any) -> None:
         processes.spin_strengths(process, ax=ax)
         if labels and len(labels) <= 30:
-            ax.set_xticks(range(1, len(labels) + 1), map(style.plain, labels), rotation=90)
+            angle = 90 if len(labels) * max(map(len, labels)) > 40 else 0
+            ax.set_xticks(range(1, len(labels) + 1), map(style.plain, labels), rotation=angle)
 
     spectra = [partial(f, process) for f in (processes.spectrum, processes.fdr_spectrum)]
     return _figure("", [*spectra, strengths])

@@ -134,7 +134,9 @@ def _lines(ax: Axes, data: xarray.DataArray, title: str, lost: np.ndarray, name:
             [(where[0], 0), (where[-1], 0)] if x.dtype.kind != "U" else [], updatey=False
         )
     if data.ndim > 1 or lost.any():
-        ax.legend(fontsize="x-small")
+        wide = max(map(len, ax.get_legend_handles_labels()[1])) > 25  # it would hide the lines
+        below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "frameon": False}
+        ax.legend(fontsize="x-small", **(below if wide else {}))
     if x.dtype.kind == "U":
         ax.tick_params(axis="x", labelrotation=90, labelsize="x-small")
     positive = values[np.isfinite(values) & (values > 0)]

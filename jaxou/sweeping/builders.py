@@ -60,7 +60,7 @@ def complete_arguments(model: Model, given: Mapping[str, Any], request: Request)
             raise ValueError(f"the observable {observable} needs {name} in the grid")
     missing = [k for k, p in parameters.items() if p.default is p.empty and k not in given]
     if missing:
-        raise ValueError(f"{model_name(model)} needs {' and '.join(missing)} in the grid")
+        raise ValueError(f"{model_name(model)} needs {', '.join(missing)} in the grid")
     defaults = {k: p.default for k, p in parameters.items() if isinstance(p.default, int | float)}
     for name in gradients:
         if name == "N":

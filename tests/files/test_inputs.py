@@ -131,6 +131,12 @@ def test_a_fault_is_named_with_its_position(system, content, message):
         system(content)
 
 
+@pytest.mark.parametrize("separator", [",", " ", "\n"])
+def test_a_diagonal_that_is_too_long_does_not_lose_its_leading_one(system, separator):
+    with pytest.raises(ValueError, match="or a diagonal of 3 numbers"):
+        system(PLAIN, separator.join("1567"))
+
+
 def test_a_diagonal_that_could_be_an_index_and_a_column_is_refused(system):
     with pytest.raises(ValueError, match="decimal marks or separate columns"):
         system(PLAIN, "1,5\n2,0\n3,0")

@@ -60,6 +60,7 @@ def test_the_shipped_spin_specs(root, name, points):
         (f"{CHAIN}K = 1\ngradients = ['K']", r"Move it above the line \[grid\]"),
         (f"{CHAIN}k = 1", "unknown key 'grid.k' for SpinChain. Did you mean 'K'"),
         (CHAIN, "needs K"),
+        ('goal = "min"\n' + NETWORK, "a spec for `jaxou optimize`"),
         (f"{CHAIN}K = '0.3'", "grid.K must be a finite number"),
         (f"{CHAIN}K = [true]", "grid.K must be a finite number"),
         (f"{CHAIN}K = nan", "grid.K must be a finite number"),
