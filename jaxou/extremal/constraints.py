@@ -115,7 +115,8 @@ def _iterable(name: str, value: Any) -> list[Any]:
     try:
         return list(value)
     except TypeError:
-        raise TypeError(f"{name} must be a sequence, not {value!r:.40}") from None
+        example = "(lower, upper)" if name == "bounds" else "[0, -1]"
+        raise TypeError(f"{name} must be a sequence such as {example}, not {value!r:.40}") from None
 
 
 def _site(given: Any, sites: int) -> int:

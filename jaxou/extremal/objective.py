@@ -11,7 +11,9 @@ from jax import Array
 
 from jaxou.linalg.isolation import masked
 from jaxou.models import network_entropy
+from jaxou.models.chain import SpinChain
 from jaxou.models.networks import Network, RCNetwork, RLNetwork
+from jaxou.models.ring import SpinRing
 from jaxou.process import observables
 from jaxou.process.core import OUProcess
 
@@ -44,6 +46,11 @@ class Objectives:
             raise TypeError(
                 "model must be a callable from T to a process, such as the class RLNetwork, "
                 f"not {model!r:.60}"
+            )
+        if model in (SpinChain, SpinRing):
+            raise TypeError(
+                f"{model.__name__} has no temperatures. Pass RLNetwork, RCNetwork, or a function "
+                "from T to a process"
             )
         self.model = model
 

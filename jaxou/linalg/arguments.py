@@ -49,7 +49,9 @@ def as_numeric(name: str, value: Any, *, real: bool = False) -> Array | np.ndarr
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-        raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.60}")
+        family = name in ("T", "T0") and callable(value)
+        hint = ". Call a family of profiles with N to get its temperatures" if family else ""
+        raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.60}{hint}")
     if real and array.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not {array.dtype}")
     return array

@@ -9,8 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxou.extremal.result import ExtremalProfile
+from jaxou.linalg.arguments import as_numeric
 from jaxou.models.networks import Network
 from jaxou.plot import style
+from jaxou.process.core import OUProcess
 
 
 def profile(source: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
@@ -19,10 +21,10 @@ def profile(source: Any, *, label: str | None = None, ax: Axes | None = None) ->
     `source` is an `ExtremalProfile`, its Dataset, or one network. Plain temperatures give the
     line alone. Sites that a constraint holds are marked with squares.
     """
-    source = source.to_dataset() if isinstance(source, ExtremalProfile) else source
     gradient: Any = None
     held: Any = None
-    if isinstance(source, xarray.Dataset):
+    if isinstance(source, ExtremalProfile | xarray.Dataset):
+        source = _one_search(source)
         T, gradient = source["T"].values, source["d_entropy_production_d_T"].values
         held = (source["pinned"] | source["at_lower"] | source["at_upper"]).values
     elif isinstance(source, Network):
@@ -30,8 +32,10 @@ def profile(source: Any, *, label: str | None = None, ax: Axes | None = None) ->
         if not source.batch_shape:
             source.entropy_production()  # raises if there is none
             gradient = np.asarray(jax.grad(Network.entropy_production)(source).T)
+    elif isinstance(source, OUProcess):
+        raise TypeError(f"a {type(source).__name__} has no temperatures; pass a network")
     else:
-        T = np.asarray(source, float)
+        T = np.asarray(as_numeric("T", source, real=True), float)
     if T.ndim != 1:
         raise ValueError(f"a plot shows one profile, not temperatures of shape {T.shape}")
 
@@ -57,7 +61,7 @@ def profile(source: Any, *, label: str | None = None, ax: Axes | None = None) ->
 
 def history(result: ExtremalProfile | xarray.Dataset, *, ax: Axes | None = None) -> Axes:
     """Draw Φ after each step of the search that won."""
-    values = result.history if isinstance(result, ExtremalProfile) else result["history"].values
+    values = _one_search(result)["history"].values
     ax = style.axes_or_new(ax)
     ax.plot(
         values,
@@ -71,3 +75,13 @@ def history(result: ExtremalProfile | xarray.Dataset, *, ax: Axes | None = None)
     ax.set(xlabel="step", ylabel=r"$\Phi$")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     return ax
+
+
+def _one_search(result: Any) -> xarray.Dataset:
+    dataset = result.to_dataset() if isinstance(result, ExtremalProfile) else result
+    if not isinstance(dataset, xarray.Dataset) or "history" not in dataset:
+        raise TypeError(
+            "this plot needs the result of extremal_profile, or its Dataset; draw a sweep or a "
+            "family of problems with plot.sweep"
+        )
+    return dataset

@@ -198,7 +198,8 @@ def _sample(
             raise
     (process,) = result
     if not isinstance(process, OUProcess):
-        raise TypeError(f"the model must return a process, not {type(process).__name__}")
+        kind = "an array" if isinstance(process, jax.Array) else type(process).__name__
+        raise TypeError(f"the model must return a process, such as OUProcess(B, D), not {kind}")
     if process.batch_shape:
         raise ValueError(
             "the model must return one process for one point of the grid, not a batch of shape "

@@ -14,6 +14,7 @@ from jaxou import (
     RLNetwork,
     SolveError,
     SolveWarning,
+    SpinChain,
     Status,
     extremal_profile,
     extremal_sweep,
@@ -218,6 +219,7 @@ def test_a_problem_with_no_answer_is_never_converged(kind, T0, goal, constraints
         ({"T0": [1, -2, 3]}, ValueError, "must be positive"),
         ({"model": lambda T: RLNetwork(T, R=-1)}, SolveError, "not positive"),
         ({"model": lambda T: OUProcess(np.eye(4), np.diag(T))}, TypeError, "jax.numpy"),
+        ({"model": SpinChain}, TypeError, "SpinChain has no temperatures"),
     ],
 )
 def test_faults_are_named(options, error, message):

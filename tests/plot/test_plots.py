@@ -3,10 +3,20 @@ import io
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray
 import zarr
 from matplotlib.figure import Figure
 
-from jaxou import OUProcess, RLNetwork, SolveWarning, SpinRing, extremal_profile, plot, sweep
+from jaxou import (
+    OUProcess,
+    RLNetwork,
+    SolveWarning,
+    SpinRing,
+    extremal_profile,
+    plot,
+    profiles,
+    sweep,
+)
 
 import oracles
 
@@ -94,3 +104,17 @@ def test_a_process_summarises_itself_in_a_notebook():
     page = SpinRing(4, [0.5, 0.9], 1)._repr_html_()
     assert "1 OK, 1 UNSTABLE" in page
     assert "<td>2</td>" in page
+
+
+@pytest.mark.parametrize(
+    ("draw", "source", "message"),
+    [
+        (plot.profile, SpinRing(4, 0.1, 1), "has no temperatures"),
+        (plot.profile, profiles.linear(1, 2), "Call a family of profiles with N"),
+        (plot.profile, xarray.Dataset(), "the result of extremal_profile"),
+        (plot.history, [3, 2, 1], "the result of extremal_profile"),
+    ],
+)
+def test_a_wrong_source_is_named(draw, source, message):
+    with pytest.raises(TypeError, match=message):
+        draw(source)
