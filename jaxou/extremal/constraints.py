@@ -33,7 +33,7 @@ class Constraints:
         if start.ndim != 1 or not start.size:
             raise ValueError(f"T0 must be one profile, a 1-D array, not of shape {start.shape}")
         mask = np.zeros(len(start), bool)
-        for given in [] if pinned is None else _iterable("pinned", pinned):
+        for given in [] if pinned is None else _iterable("pinned", pinned, "[0, -1]"):
             mask[_site(given, len(start))] = True
             if isinstance(pinned, Mapping):
                 start[given] = _number(f"pinned[{given}]", pinned[given])
@@ -111,11 +111,10 @@ def _refuse(reason: str) -> None:
     raise SolveError(f"the constraints contradict each other: {reason}", Status.INFEASIBLE)
 
 
-def _iterable(name: str, value: Any) -> list[Any]:
+def _iterable(name: str, value: Any, example: str) -> list[Any]:
     try:
         return list(value)
     except TypeError:
-        example = "(lower, upper)" if name == "bounds" else "[0, -1]"
         raise TypeError(f"{name} must be a sequence such as {example}, not {value!r:.40}") from None
 
 
@@ -136,7 +135,9 @@ def _number(name: str, value: Any) -> float:
 
 def _bounds(bounds: Any, sites: int) -> tuple[np.ndarray, np.ndarray]:
     """From (lower, upper), each None, a number or one per site; or from one such pair per site."""
-    sides: list[Any] = [None, None] if bounds is None else _iterable("bounds", bounds)
+    sides: list[Any] = (
+        [None, None] if bounds is None else _iterable("bounds", bounds, "(lower, upper)")
+    )
     pairs = len(sides) == sites and all(np.shape(side) == (2,) for side in sides)
     if pairs and sites == 2 and sides[0][1] != sides[1][0]:
         raise ValueError(
