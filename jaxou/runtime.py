@@ -44,6 +44,11 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def fuses_across_barriers() -> bool:
+    """Whether the compiler drops `optimization_barrier` before it fuses operations."""
+    return on_cpu() and tuple(map(int, jaxlib.version.__version__.split(".")[:2])) < (0, 11)
+
+
 def device_name() -> str:
     """The default device, as people call it."""
     device = jax.local_devices()[0]

@@ -11,6 +11,7 @@ from jaxou import runtime
 from jaxou.linalg import doubling, kronecker, quick, schur
 from jaxou.linalg.fallback import QUICK
 from jaxou.linalg.operator import Inverse, Operator
+from jaxou.linalg.quick import Cayley
 from jaxou.linalg.refinement import solve_tile
 from jaxou.linalg.status import Solution, Status
 from jaxou.linalg.tiling import map_tiles, redo
@@ -21,8 +22,19 @@ METHODS: tuple[str, ...] = get_args(MethodName)
 _INVERSES = {"kronecker": kronecker.invert, "schur": schur.invert, "doubling": doubling.invert}
 
 
-def solve_batch(method: str, stable: bool, a: Array, b: Array | None, q: Array) -> Solution:
-    """Solve a x + x b = q (b = aᴴ if None) for arrays with one batch axis."""
+def solve_batch(
+    method: str,
+    stable: bool,
+    keep: bool,
+    a: Array,
+    b: Array | None,
+    q: Array,
+    cayley: Cayley | None,
+) -> tuple[Solution, Cayley | None]:
+    """Solve a x + x b = q (b = aᴴ if None) for arrays with one batch axis.
+
+    "auto" takes a `cayley` from an earlier solve, and with `keep` it returns one.
+    """
     size = max(q.shape[1:])
     if method == "kronecker":
         size = kronecker.unknowns(q.shape[1], q.shape[2], b is None and not jnp.iscomplexobj(q))
@@ -30,10 +42,10 @@ def solve_batch(method: str, stable: bool, a: Array, b: Array | None, q: Array) 
     # A CPU tile fits in the cache, and a GPU tile fills the device.
     tile = max(1, (2**12 if runtime.on_cpu() else 2**24) // max(size, 8) ** 2)
     if method in _INVERSES:
-        return map_tiles(partial(solve_tile, _INVERSES[method], stable), tile, a, b, q)
-    solution = quick.solve_batch(stable, a, b, q)
+        return map_tiles(partial(solve_tile, _INVERSES[method], stable), tile, a, b, q), None
+    solution, cayley = quick.solve_batch(stable, keep, a, b, q, cayley)
     if method == QUICK:
-        return solution
+        return solution, cayley
 
     def attempt(last: Array, solution: Solution) -> Solution:
         def invert(operator: Operator) -> Inverse:
@@ -47,4 +59,4 @@ def solve_batch(method: str, stable: bool, a: Array, b: Array | None, q: Array) 
         return redo(solve, max(1, tile // 4), failed, solution)
 
     # A loop, so that what doubling and Schur share is compiled once.
-    return lax.fori_loop(0, 2, attempt, solution)
+    return lax.fori_loop(0, 2, attempt, solution), cayley

@@ -13,6 +13,7 @@ from jaxou.linalg.batched import matmul
 from jaxou.linalg.dispatch import METHODS, MethodName, solve_batch
 from jaxou.linalg.fallback import QUICK, with_fallback
 from jaxou.linalg.isolation import isolated
+from jaxou.linalg.quick import Cayley
 from jaxou.linalg.status import Solution, Status, deliver, exact, tangent_of
 from jaxou.linalg.tiling import absorbing_vmap
 
@@ -117,45 +118,63 @@ def solve(a: Array, b: Array | None, q: Array, *, method: str, stable: bool = Fa
     """The differentiable solve of a x + x b = q (b = aᴴ if None), for equal batch shapes.
 
     Each derivative, of any order and in either mode, is one more solve with the same operator or
-    its transpose. No iteration or eigenvector is differentiated, so repeated eigenvalues and
-    Jordan blocks are not special. With `stable`, an `a` that is not stable is a failure.
+    its transpose, for which "auto" reuses its shift and its inverse. No iteration or eigenvector
+    is differentiated, so repeated eigenvalues and Jordan blocks are not special. With `stable`,
+    an `a` that is not stable is a failure.
     """
     if q.size == 0:
         return exact(q, jnp.zeros(q.shape[:-2], jnp.int8))
-    return _solve(method, stable, a, b, q)
+    return _solve(method, stable, False, a, b, q)[0]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solve(method: str, stable: bool, a: Array, b: Array | None, q: Array) -> Solution:
-    return _run_kernel(method, stable, a, b, q)
+Solved = tuple[Solution, Cayley | None]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _solve(method: str, stable: bool, keep: bool, a: Array, b: Array | None, q: Array) -> Solved:
+    return _run_kernel(method, stable, keep, a, b, q, None)
 
 
 @_solve.defjvp
 def _solve_jvp(
-    method: str, stable: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]
-) -> tuple[Solution, Solution]:
+    method: str, stable: bool, keep: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Solved, Solved]:
     # The status is not auxiliary data of the linear solve, since vmap would always batch it.
     (a, b, _), (da, db, dq) = primals, tangents
-    solution = _solve(method, stable, *primals)
-    sides = lax.stop_gradient((a, b))
-    transposed = jax.tree.map(jnp.matrix_transpose, sides)
+    solution, cayley = _solve(method, stable, True, *primals)
+    operator = lax.stop_gradient((a, b, cayley))
+
+    def solve_with(operator: Any, rhs: Array) -> Array:
+        return _run_kernel(method, stable, False, *operator[:2], rhs, operator[2])[0].value
+
     tangent = lax.custom_linear_solve(
         partial(_apply, a, b),
         dq - _apply(da, db, solution.value),
-        solve=lambda _, rhs: _run_kernel(method, stable, *sides, rhs).value,
-        transpose_solve=lambda _, rhs: _run_kernel(method, stable, *transposed, rhs).value,
+        solve=lambda _, rhs: solve_with(operator, rhs),
+        transpose_solve=lambda _, rhs: solve_with(
+            jax.tree.map(jnp.matrix_transpose, operator), rhs
+        ),
     )
-    return solution, tangent_of(solution, tangent)
+    kept = cayley if keep else None
+    return (solution, kept), (tangent_of(solution, tangent), jax.tree.map(jnp.zeros_like, kept))
 
 
 def _apply(a: Array, b: Array | None, x: Array) -> Array:
     return matmul(a, x) + matmul(x, a.mT.conj() if b is None else b)
 
 
-# Jitted, so that the solve, its tangent and its transpose share one trace.
-@partial(jax.jit, static_argnums=(0, 1))
-def _run_kernel(method: str, stable: bool, a: Array, b: Array | None, q: Array) -> Solution:
+# Jitted, so that a tangent and its transpose share one trace.
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _run_kernel(
+    method: str,
+    stable: bool,
+    keep: bool,
+    a: Array,
+    b: Array | None,
+    q: Array,
+    cayley: Cayley | None,
+) -> Solved:
     batch = q.shape[:-2]
-    flat = jax.tree.map(lambda m: m.reshape(math.prod(batch), *m.shape[-2:]), (a, b, q))
-    solution = absorbing_vmap(partial(solve_batch, method, stable))(*flat)
-    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), solution)
+    flat = jax.tree.map(lambda m: m.reshape(math.prod(batch), *m.shape[-2:]), (a, b, q, cayley))
+    solved = absorbing_vmap(partial(solve_batch, method, stable, keep))(*flat)
+    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), solved)

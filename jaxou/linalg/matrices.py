@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.linalg.batched import MATRIX as MATRIX
-from jaxou.linalg.batched import identity, matmul
+from jaxou.linalg.batched import identity, matmul, stored
 from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.scaling import exponent, power_of_two
 
@@ -14,7 +14,10 @@ def epsilon(x: Array) -> float:
 
 
 def diagonal(matrix: Array) -> Array:
-    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+    """By a slice, which unlike the gather of `jnp.diagonal` joins the loops around it."""
+    size = matrix.shape[-1]
+    flat = matrix.reshape(*matrix.shape[:-2], size**2)
+    return lax.slice_in_dim(flat, 0, size**2, size + 1, axis=-1)
 
 
 def outer(vector: Array) -> Array:
@@ -46,7 +49,7 @@ def choose(flags: Array, matrix: Array, otherwise: Array) -> Array:
 def units_of(covariance: Array) -> Array:
     """Powers of two near the square roots of the diagonal, and 1 where that is zero."""
     size = abs(diagonal(lax.stop_gradient(covariance)))
-    return power_of_two(exponent(jnp.where(size > 0, size, 1)) >> 1)
+    return stored(power_of_two(exponent(jnp.where(size > 0, size, 1)) >> 1))
 
 
 def in_units(covariance: Array, units: Array) -> Array:

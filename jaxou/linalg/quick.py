@@ -7,54 +7,65 @@ and go to the careful solvers.
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxou import runtime
-from jaxou.linalg import batched
+from jaxou.linalg import batched, layouts
+from jaxou.linalg.batched import stored
 from jaxou.linalg.fallback import RETRY
+from jaxou.linalg.layouts import Layout
 from jaxou.linalg.refinement import REFINE_ABOVE
 from jaxou.linalg.status import Solution, first_failure
 from jaxou.linalg.tiling import map_tiles
 
 _MAX_STEPS = 14
-_ITEMS_LAST_UP_TO = 12
+_UNTRIED = 2.0  # no backward error is above 1
 
 
-def solve_batch(stable: bool, a: Array, b: Array | None, q: Array) -> Solution:
-    """Solve a x + x b = q (b = aᴴ if None) for arrays with one batch axis."""
+class Cayley(NamedTuple):
+    """The work that depends on a and b alone, which a solve hands on to its derivatives."""
+
+    shift: Array
+    scale: Array
+    """It brings the pivots near ±1."""
+    norm: Array
+    """‖a‖ + ‖b‖."""
+    resolvents: list[Array]
+    """The inverse of scale · (a + shift), and the same for b unless that is aᴴ."""
+
+
+def solve_batch(
+    stable: bool, keep: bool, a: Array, b: Array | None, q: Array, cayley: Cayley | None
+) -> tuple[Solution, Cayley | None]:
+    """Solve a x + x b = q (b = aᴴ if None) for arrays with one batch axis.
+
+    With `keep`, the second result is the `cayley` for further equations with the same a and b.
+    """
     size = max(q.shape[1:])
     if size == 2 and b is None and not jnp.iscomplexobj(q):
-        return _two_by_two(stable, a, q)
-    layout = _ITEMS_LAST if size <= _ITEMS_LAST_UP_TO else _ITEMS_FIRST
-    if not runtime.on_cpu():
-        tile = max(1, 2**24 // size**2)
-    else:  # few enough for the cache, and enough for the vector lanes
-        tile = (
-            (32 if size <= 6 else 16)
-            if layout is _ITEMS_LAST
-            else min(32, max(1, 2**14 // size**2))
-        )
-    return map_tiles(functools.partial(_double, layout, stable), tile, a, b, q)
+        x, error = _two_by_two(stable, a, q)
+    else:
+        layout, tile = layouts.for_size(size)
+        kernel = functools.partial(_solve_tile, layout, stable, keep)
+        x, error, cayley = map_tiles(kernel, tile, a, b, q, cayley)
+    return Solution(x, first_failure((~_is_small(error), RETRY)), error), cayley
 
 
-def _verdict(
-    operator: Array, x: Array, q: Array, remainder: Array, sound: Array
-) -> tuple[Array, Array]:
-    """The status and the backward error, from the norms of the operator, x, q and the remainder."""
+def _is_small(error: Array) -> Array:
+    return error <= REFINE_ABOVE * jnp.finfo(error.dtype).eps
+
+
+def _backward_error(operator: Array, x: Array, q: Array, remainder: Array, sound: Array) -> Array:
+    """From the norms of the operator, x, q and the remainder. It is ∞ if anything is in doubt."""
     info = jnp.finfo(q.dtype)
     terms = operator * x + q
-    error = remainder / jnp.where(terms > 0, terms, 1)
     limit = float(info.max) ** 0.2  # so that no product above has left the range of the type
     sound &= (1 / limit < operator) & (operator < limit) & (q < limit)
-    sound &= (error <= REFINE_ABOVE * info.eps) & (terms * float(info.eps) ** 0.35 <= q)
-    # One array holds both, or the compiler would do all of the above once for each.
-    error = lax.optimization_barrier(jnp.where(sound, error, jnp.inf))
-    return first_failure((error == jnp.inf, RETRY)), error
+    sound &= terms * float(info.eps) ** 0.35 <= q
+    return stored(jnp.where(sound, remainder / jnp.where(terms > 0, terms, 1), jnp.inf))
 
 
 def _is_clear_of_underflow(q_norm: Array) -> Array:
@@ -62,7 +73,7 @@ def _is_clear_of_underflow(q_norm: Array) -> Array:
     return q_norm > float(jnp.finfo(q_norm.dtype).max) ** -0.2
 
 
-def _two_by_two(stable: bool, matrix: Array, source: Array) -> Solution:
+def _two_by_two(stable: bool, matrix: Array, source: Array) -> tuple[Array, Array]:
     """Cramer's rule on the three symmetric unknowns, and one division for the antisymmetric one."""
     A, Q = ([[m[:, i, j] for j in (0, 1)] for i in (0, 1)] for m in (matrix, source))
     (a, b), (c, d) = A
@@ -84,171 +95,99 @@ def _two_by_two(stable: bool, matrix: Array, source: Array) -> Solution:
     sound = (trace > margin * size) & (delta > margin * size**2)
     sound &= _is_clear_of_underflow(q) | (abs(u) + abs(v) + abs(w) + abs(twist) == 0)
     value = jnp.stack([jnp.stack(row, axis=-1) for row in X], axis=-2)
-    return Solution(value, *_verdict(2 * size, x, q, r, sound))
+    return value, _backward_error(2 * size, x, q, r, sound)
 
 
-class _Layout(NamedTuple):
-    """Where a tile keeps its items. A number per item keeps two axes of length 1."""
-
-    items: int
-    rows: int
-    columns: int
-    matmul: Callable[[Array, Array], Array]
-    total: Callable[[Array], Array]
-    invert: Callable[[Array], Array]
-
-    def transpose(self, x: Array) -> Array:
-        return jnp.swapaxes(x, self.rows, self.columns)
-
-    def square_norm(self, x: Array) -> Array:
-        return self.total((x * x.conj()).real)
-
-    def eye(self, like: Array) -> Array:
-        return jnp.expand_dims(jnp.eye(like.shape[self.rows], dtype=like.dtype), self.items)
-
-
-def _unrolled_product(x: Array, y: Array) -> Array:
-    # The barrier stops the compiler from computing this again for each entry of the next product.
-    terms = (x[:, k : k + 1] * y[k : k + 1] for k in range(len(y)))
-    return lax.optimization_barrier(functools.reduce(jnp.add, terms))
-
-
-def _unrolled_total(x: Array) -> Array:
-    for axis in (0, 1):
-        parts = lax.split(x, [1] * x.shape[axis], axis)
-        x = lax.optimization_barrier(functools.reduce(jnp.add, parts))
-    return x
-
-
-def _total(x: Array) -> Array:
-    # Adding whole rows first lets the compiler use vectors.
-    return lax.optimization_barrier(x.sum(axis=1, keepdims=True)).sum(axis=2, keepdims=True)
-
-
-def _invert_lanes(matrix: Array) -> Array:
-    """Gauss-Jordan elimination in place, with the items last."""
-    row = jnp.arange(len(matrix))[:, None, None]
-    column = row.reshape(1, -1, 1)
-
-    def eliminate(k: Array, work: Array) -> Array:
-        top, side = (lax.dynamic_slice_in_dim(work, k, 1, axis) for axis in (0, 1))
-        top = jnp.where(column == k, 1, top) / lax.dynamic_slice_in_dim(top, k, 1, 1)
-        return jnp.where(row == k, top, jnp.where(column == k, 0, work) - side * top)
-
-    return lax.fori_loop(0, len(matrix), eliminate, matrix)
-
-
-def _invert_blocks(matrix: Array) -> Array:
-    """The same by blocks, with the items first. It takes under half of LAPACK's time."""
-    if not runtime.on_cpu():
-        return batched.factor(matrix).solve(batched.identity(matrix))
-    size = matrix.shape[-1]
-    width = 8 if size <= 64 else 16
-    steps = -(-size // width)
-    extra = steps * width - size
-    one = jnp.eye(size + extra, dtype=matrix.dtype)
-    padded = jnp.pad(matrix, [(0, 0), (0, extra), (0, extra)]) + one * (
-        jnp.arange(len(one)) >= size
-    )
-
-    def eliminate(k: Array, work: Array) -> Array:
-        start, inside = k * width, jnp.arange(len(one)) // width == k
-        top, side = (lax.dynamic_slice_in_dim(work, start, width, axis) for axis in (1, 2))
-        pivot = jnp.moveaxis(lax.dynamic_slice_in_dim(top, start, width, 2), 0, -1)
-        top = jnp.where(inside, lax.dynamic_slice_in_dim(one, start, width, 0), top)
-        top = batched.matmul(jnp.moveaxis(_invert_lanes(pivot), -1, 0), top)
-        work = jnp.where(inside, 0, work) - batched.matmul(side, top)
-        return lax.dynamic_update_slice_in_dim(work, top, start, 1)
-
-    return lax.fori_loop(0, steps, eliminate, padded if extra else matrix)[:, :size, :size]
-
-
-_ITEMS_LAST = _Layout(2, 0, 1, _unrolled_product, _unrolled_total, _invert_lanes)
-_ITEMS_FIRST = _Layout(0, 1, 2, batched.matmul, _total, _invert_blocks)
-
-
-def _shift(layout: _Layout, stable: bool, sides: list[Array]) -> tuple[Array, Array]:
-    """The Cayley shift, and ‖a‖ + ‖b‖.
+def _transform(layout: Layout, stable: bool, sides: list[Array]) -> Cayley:
+    """Choose the shift, and invert.
 
     For a spectrum that fills an ellipse of centre c and half-axes u and v, the best shift is near
     √(c² − u²) if the ellipse is flat and √(c² + v²) if it is upright. Two traces estimate both.
     """
     moments = []
     for m in sides:
-        diagonal = jnp.diagonal(m, axis1=layout.rows, axis2=layout.columns)
-        trace = jnp.expand_dims(diagonal.real.sum(axis=-1), (layout.rows, layout.columns))
-        sums = trace, layout.square_norm(m), layout.total((m * layout.transpose(m)).real)
+        sums = [layout.total((m * x).real) for x in (layout.eye(m), m.conj(), layout.transpose(m))]
         moments.append([x / m.shape[layout.rows] for x in sums])
     centre, square, twisted = ((x + y) / 2 for x, y in zip(moments[0], moments[-1], strict=True))
     shift = jnp.sqrt(jnp.maximum(5 * centre**2 - square - 3 * twisted, square / 5))
+    shift = stored(shift if stable else jnp.where(centre < 0, -shift, shift))
     norms = [jnp.sqrt(x[1] * m.shape[layout.rows]) for x, m in zip(moments, sides, strict=True)]
-    return shift if stable else jnp.where(centre < 0, -shift, shift), norms[0] + norms[-1]
+    scale = 1 / (abs(centre) + abs(shift))
+    resolvents = [layout.invert(scale * (m + shift * layout.eye(m))) for m in sides]
+    return Cayley(shift, scale, norms[0] + norms[-1], resolvents)
 
 
-def _double(layout: _Layout, stable: bool, a: Array, b: Array | None, q: Array) -> Solution:
-    """The iteration of `doubling.py` on one tile."""
-    *sides, q = jax.tree.leaves(jax.tree.map(lambda m: jnp.moveaxis(m, 0, layout.items), (a, b, q)))
-    *sides, q = lax.optimization_barrier((*sides, q))
+def _right(layout: Layout, factors: list[Array]) -> Array:
+    """What multiplies x from the right, where factors[0] does from the left."""
+    return layout.transpose(factors[0]).conj() if len(factors) == 1 else factors[1]
+
+
+def _double(layout: Layout, cayley: Cayley, q: Array) -> tuple[Array, Array]:
+    """The series of `doubling.py`, and whether it has converged."""
     product = layout.matmul
-    shift, operator = _shift(layout, stable, sides)
-    resolvents = [layout.invert(m + shift * layout.eye(m)) for m in sides]
     # What is left after applying E is of order ‖E‖⁴, and a Frobenius norm overestimates that.
-    negligible = math.sqrt(
-        jnp.finfo(q.dtype).eps * min(q.shape[layout.rows], q.shape[layout.columns])
-    )
+    size = min(q.shape[layout.rows], q.shape[layout.columns])
+    negligible = math.sqrt(jnp.finfo(q.dtype).eps * size)
 
-    def right(factors: list[Array]) -> Array:
-        return layout.transpose(factors[0]).conj() if b is None else factors[1]
+    def sandwich(x: Array, factors: list[Array]) -> Array:
+        return product(product(factors[0], x), _right(layout, factors))
 
     def running(tail: Array) -> Array:
         return (tail > negligible) & (tail < 1e30)
 
-    def apply(x: Array, powers: list[Array], active: Any) -> tuple[Array, Array]:
-        norms = [layout.square_norm(e) for e in powers]
-        tail = norms[0] if b is None else jnp.sqrt(norms[0] * norms[1])
-        return jnp.where(active, x + product(product(powers[0], x), right(powers)), x), tail
-
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         x, powers, tail, steps = state
         powers = [product(e, e) for e in powers]
-        x, new_tail = apply(x, powers, running(tail))
-        return x, powers, jnp.where(running(tail), new_tail, tail), steps + 1
+        x = jnp.where(running(tail), x + sandwich(x, powers), x)
+        norms = [layout.square_norm(e) for e in powers]
+        left = norms[0] if len(norms) == 1 else jnp.sqrt(norms[0] * norms[1])
+        return x, powers, jnp.where(running(tail), left, tail), steps + 1
 
-    def solve(source: Array) -> tuple[Array, Array]:
-        powers = [layout.eye(g) - 2 * shift * g for g in resolvents]
-        x = 2 * shift * product(product(resolvents[0], source), right(resolvents))
-        x, tail = apply(x, powers, True)
-        start: tuple[Any, ...] = (x, powers, tail, 1)
-        end = lax.while_loop(lambda s: running(s[2]).any() & (s[3] < _MAX_STEPS), step, start)
-        return end[0], end[2] <= negligible
+    weight = 2 * cayley.shift * cayley.scale
+    powers = [layout.eye(g) - weight * g for g in cayley.resolvents]
+    x = sandwich(q, cayley.resolvents)
+    start: Any = (x + sandwich(x, powers), powers, jnp.ones_like(weight), 1)
+    x, _, tail, _ = lax.while_loop(lambda s: running(s[2]).any() & (s[3] < _MAX_STEPS), step, start)
+    return weight * cayley.scale * x, tail <= negligible
 
+
+def _solve_tile(
+    layout: Layout, stable: bool, keep: bool, *arguments: Any
+) -> tuple[Array, Array, Cayley | None]:
+    a, b, q, given = jax.tree.map(layout.enter, arguments)
+    sides, product = [a] if b is None else [a, b], layout.matmul
+    cayley = _transform(layout, stable, sides) if given is None else given
     q_norm = jnp.sqrt(layout.square_norm(q))
-    clear = _is_clear_of_underflow(q_norm)
-    in_range = lax.cond(clear.all(), lambda: clear, lambda: clear | (layout.total(abs(q)) == 0))
+    in_range = _is_clear_of_underflow(q_norm) | (layout.total(batched.magnitude(q)) == 0)
     if b is None:
-        hermitian = layout.total(batched.magnitude(q - layout.transpose(q).conj())) == 0
+        hermitian = layout.total(batched.magnitude(q - _right(layout, [q]))) == 0
 
-    def correct(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, remainder, _, _, rough, passes = state
-        change, converged = solve(remainder)
-        x = jnp.where(rough, x + change, x)
+    def rough(error: Array) -> Array:
+        return ~_is_small(error) & (error < jnp.inf)
+
+    def correct(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, remainder, before = state
+        change, converged = _double(layout, cayley, remainder)
+        x = jnp.where(rough(before), x + change, x)
         if b is None:  # round-off must not break the symmetry of the answer
-            x = jnp.where(hermitian, (x + layout.transpose(x).conj()) / 2, x)
-        x = lax.optimization_barrier(x)
-        half = product(sides[0], x)
+            x = jnp.where(hermitian, (x + _right(layout, [x])) / 2, x)
+        x = stored(x)
+        half = product(a, x)
 
         def general() -> Array:
-            return q - half - product(x, right(sides))
+            return q - half - product(x, _right(layout, sides))
 
-        if b is None and layout is _ITEMS_FIRST:
-            remainder = lax.cond(hermitian.all(), lambda: q - half - right([half]), general)
+        if b is None and layout is layouts.ITEMS_FIRST:
+            remainder = lax.cond(
+                hermitian.all(), lambda: q - half - _right(layout, [half]), general
+            )
         else:
             remainder = general()
         x_norm, r_norm = (jnp.sqrt(layout.square_norm(m)) for m in (x, remainder))
-        status, error = _verdict(operator, x_norm, q_norm, r_norm, converged & in_range)
-        return x, remainder, status, error, converged & (status != 0), passes + 1
+        error = _backward_error(cayley.norm, x_norm, q_norm, r_norm, converged & in_range)
+        # Without pivoting, about one item in a thousand needs a second pass. None gets a third.
+        return x, remainder, jnp.where(_is_small(error) | (before == _UNTRIED), error, jnp.inf)
 
-    # Without pivoting, about one item in a thousand needs a second pass.
-    first: tuple[Any, ...] = (0 * q, q, q_norm.astype(jnp.int8), q_norm, ~(q_norm < 0), 0)
-    x, _, status, error, _, _ = lax.while_loop(lambda s: s[4].any() & (s[5] < 2), correct, first)
-    return Solution(jnp.moveaxis(x, layout.items, 0), status.reshape(-1), error.reshape(-1))
+    start = jnp.zeros_like(q), q, jnp.full_like(q_norm, _UNTRIED)
+    x, _, error = lax.while_loop(lambda state: rough(state[2]).any(), correct, start)
+    return layout.leave(x), error.reshape(-1), jax.tree.map(layout.leave, cayley) if keep else None

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.linalg import matrices as mx
-from jaxou.linalg.batched import matmul
+from jaxou.linalg.batched import matmul, stored
+from jaxou.linalg.equations import solve
 from jaxou.linalg.fallback import QUICK, RETRY
 from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.status import INFINITE, Solution, Status, first_failure
 from jaxou.linalg.tiling import any_item
-from jaxou.process.stationary import Problem, Whitening
+from jaxou.process.stationary import Problem, Whitening, skew_in_units
 from jaxou.process.validity import negligible
 
 
@@ -62,6 +63,27 @@ def _size_of_terms(B: Array, S: Array) -> Array:
     return mx.apply(abs(lax.stop_gradient(B)), spread)[..., None] * spread[..., None, :]
 
 
+def quick_entropy_production(B: Array, D: Array) -> Solution:
+    """`entropy_production` for even variables and a D that is clearly positive definite.
+
+    The inverse of the Cholesky factor both whitens and bounds the smallest eigenvalue of D, which
+    halves the work beside the solve. Every other item, valid or not, gets the status RETRY.
+    """
+    units = mx.units_of(D)
+    B, given = stored(mx.map_in_units(B, units)), stored(mx.in_units(D, units))
+    D = mx.symmetric_part(given)
+    root = stored(lax.linalg.cholesky(D, symmetrize_input=False))
+    one = jnp.broadcast_to(mx.identity(D), D.shape)
+    inverse = lax.linalg.triangular_solve(root, one, left_side=True, lower=True)
+    A = mx.antisymmetric_part(mx.congruence(inverse, skew_in_units(B, D)))
+    Q = solve(matmul(inverse, matmul(B, root)), None, A, method=QUICK, stable=True)
+    phi = 2 * (A * Q.value).sum(axis=mx.MATRIX)
+    floor = max(mx.epsilon(D) ** 0.5, mx.rank_tolerance(D))
+    definite = floor * (inverse * inverse).sum(axis=mx.MATRIX) < 1
+    symmetric = abs(given - D).max(axis=mx.MATRIX, initial=0) <= mx.epsilon(D) ** (2 / 3) / 2
+    return Solution(phi, first_failure((~(definite & symmetric), RETRY), Q.status), Q.residual)
+
+
 def entropy_production(problem: Problem, parity: Array | None) -> Solution:
     """Φ from one solve."""
     B, D = problem.B, problem.D
@@ -80,8 +102,6 @@ def entropy_production(problem: Problem, parity: Array | None) -> Solution:
     singular = ~definite & (status == Status.OK)
     if problem.definite_noise:  # then round-off is to blame
         return Solution(phi, first_failure(status, (singular, Status.ILL_CONDITIONED)), residual)
-    if problem.method == QUICK:
-        return Solution(phi, first_failure(status, (singular, RETRY)), residual)
 
     def with_singular_items() -> tuple[Array, Array]:
         S = mx.choose(singular, mx.symmetric_part(X), mx.identity(X))

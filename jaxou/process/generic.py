@@ -15,7 +15,7 @@ from jaxou.linalg import expm, spectra
 from jaxou.linalg import matrices as mx
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.expm import Evolution
-from jaxou.linalg.fallback import is_automatic
+from jaxou.linalg.fallback import QUICK, is_automatic
 from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.status import Solution, Status, exact, first_failure
 from jaxou.process import dissipation, stationary, validity
@@ -182,6 +182,8 @@ class GenericProcess(Parameters):
 
     def _entropy_production(self, method: str) -> Solution:
         def solve(process: GenericProcess) -> Solution:
+            if method == QUICK and process.parity is None:
+                return dissipation.quick_entropy_production(process.B, process.D)
             return dissipation.entropy_production(process._problem(method), process.parity)
 
         return in_tiles(solve, self)

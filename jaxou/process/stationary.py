@@ -83,32 +83,31 @@ class Whitening(NamedTuple):
         return lax.linalg.triangular_solve(self.root, matrix, left_side=True, lower=True)
 
 
-@jax.custom_jvp
 def skew_product(B: Array, D: Array) -> Array:
-    """(B D − D Bᵀ)/2, with about 20 more bits than the plain formula keeps near equilibrium.
+    """(B D − D Bᵀ)/2, with about 20 more bits than the plain formula keeps near equilibrium."""
+    units = mx.units_of(D)
+    return mx.in_units(skew_in_units(mx.map_in_units(B, units), mx.in_units(D, units)), 1 / units)
+
+
+@jax.custom_jvp
+def skew_in_units(B: Array, D: Array) -> Array:
+    """`skew_product` for a D in its own units, whose entries are then below 4.
 
     The leading bits of B and D multiply without any rounding, so they cancel exactly.
     """
     bits = (jnp.finfo(B.dtype).nmant - math.ceil(math.log2(max(B.shape[-1], 1)))) // 2 - 1
-    units = mx.units_of(D)
-    B, D = mx.map_in_units(B, units), mx.in_units(D, units)
-
-    def head(matrix: Array, axis: int) -> Array:
-        step = power_of_two(exponent(abs(matrix).max(axis, keepdims=True, initial=0)) - bits)
-        return jnp.round(matrix / step) * step
-
-    B_head, D_head = head(B, -1), head(D, -2)
+    step = power_of_two(exponent(abs(B).max(axis=-1, keepdims=True, initial=0)) - bits)
+    B_head, D_head = jnp.round(B / step) * step, jnp.round(D * 2.0**bits) * 2.0**-bits
     rest = matmul(B_head, D - D_head) + matmul(B - B_head, D)
-    skew = mx.antisymmetric_part(matmul(B_head, D_head)) + mx.antisymmetric_part(rest)
-    return mx.in_units(skew, 1 / units)
+    return mx.antisymmetric_part(matmul(B_head, D_head)) + mx.antisymmetric_part(rest)
 
 
-@skew_product.defjvp
-def _skew_product_jvp(
+@skew_in_units.defjvp
+def _skew_in_units_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     (B, D), (dB, dD) = primals, tangents
-    return skew_product(B, D), mx.antisymmetric_part(matmul(dB, D) + matmul(B, dD))
+    return skew_in_units(B, D), mx.antisymmetric_part(matmul(dB, D) + matmul(B, dD))
 
 
 def inverse_onsager(D: Array, Q: Solution) -> Solution:

@@ -157,3 +157,13 @@ def test_even_parity_changes_nothing(rng):
     B, D = stable(rng, 2, (3,)), positive(rng, 2)
     expected = [oracles.stationary(b, D)[2] for b in B]
     np.testing.assert_allclose(OUProcess(B, D, [-1, -1]).entropy_production(), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("smallest", [1e-2, 1e-5, 1e-7, 1e-9])
+def test_phi_keeps_its_digits_as_the_noise_nears_singular(rng, smallest):
+    """On both sides of the limit up to which D is inverted, and in uneven units."""
+    basis, units = np.linalg.qr(rng.normal(size=(4, 4)))[0], np.array([1e-9, 1, 3e4, 7])
+    D = basis * [smallest, 0.5, 1, 2] @ basis.T
+    B, D = oracles.stable(rng, 4) * units[:, None] / units, (D + D.T) / 2 * np.outer(units, units)
+    expected = oracles.stationary_mp(B, D)[2]
+    assert OUProcess(B, D).entropy_production() == pytest.approx(expected, rel=1e-14 / smallest)

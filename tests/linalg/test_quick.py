@@ -1,0 +1,49 @@
+"""The first attempt of "auto" on its own, where no fallback can cover for it."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+
+from jaxou.linalg import quick
+from jaxou.linalg.equations import solve
+from jaxou.linalg.fallback import QUICK, RETRY
+
+from marks import slow_but
+from oracles import assert_close, backward_error, gaussian, stable
+
+
+@pytest.mark.parametrize("N", slow_but([1, 3, 12, 13, 20, 21, 33, 65, 193], 3, 13, 21))
+def test_every_layout_and_block_width_solves_both_signs(rng, N):
+    a, q = stable(rng, N, (2,)) * np.array([1, -1])[:, None, None], gaussian(rng, (2, N, N))
+    x, status, residual = solve(a, None, q, method=QUICK)
+    assert not status.any()
+    assert backward_error(a, a.mT, q, x).max() < 2e-15
+    assert residual.max() < 2e-15
+
+
+@pytest.mark.parametrize("shape", slow_but([(5, 3), (3, 22)], (5, 3)))
+def test_the_adjoint_solves_with_the_transposed_inverses(rng, shape):
+    a, b = (stable(rng, n, complex_=True) for n in shape)
+    q, weight = gaussian(rng, (2, *shape), True)
+    _, pull = jax.vjp(lambda q: solve(a, b, q, method=QUICK).value, q)
+    assert_close(pull(weight)[0], scipy.linalg.solve_sylvester(a.T, b.T, weight), 1e-13)
+
+
+def test_a_gradient_inverts_only_once(rng, monkeypatch):
+    calls, transform = [], quick._transform
+    monkeypatch.setattr(quick, "_transform", lambda *x: calls.append(x) or transform(*x))
+    jax.clear_caches()
+    gradient = jax.grad(lambda a: solve(a, None, np.eye(7), method="auto").value.sum())
+    jax.eval_shape(gradient, stable(rng, 7))
+    assert len(calls) == 1
+
+
+def test_an_unstable_matrix_is_passed_on_even_with_nothing_to_solve(rng):
+    """Near minus the identity, the shift cancels the diagonal."""
+    spread = np.geomspace(1e-12, 1, 200)[:, None, None]
+    a = spread * gaussian(rng, (200, 3, 3)) / 10 - np.eye(3)
+    solution = jax.jit(partial(solve, method=QUICK, stable=True))(a, None, 0 * a)
+    assert (solution.status == RETRY).all()
