@@ -23,8 +23,9 @@ from jaxou.linalg.status import Solution, Status, first_failure
 
 Method = Callable[[Operator], Inverse]
 
-_MAX_PASSES = 6
-_SAFETY = 10  # the forward error is estimated from a single sample of round-off
+_MAX_PASSES = 8
+_SAMPLES = 5  # of round-off, from which the forward error is estimated
+_SAFETY = 10
 # In units of the machine epsilon. 45 of them are just under 1e-14 in float64.
 REFINE_ABOVE = 8
 _REFUSE_ABOVE = 45
@@ -89,8 +90,8 @@ class _Pass(NamedTuple):
 def _refine(operator: Operator, inverse: Inverse, q: Array) -> tuple[Array, Array, Array]:
     """Solve, then correct while the backward error is large or the forward error is in doubt.
 
-    A small backward error says little when the equation is nearly singular. There one more pass
-    measures how far round-off moves the solution, and too large a move is a failure.
+    A small backward error says little when the equation is nearly singular. There further passes
+    measure how far round-off moves the solution, and too large a move is a failure.
     """
     eps = operator.eps
     trusted = eps**0.5
@@ -116,6 +117,10 @@ def _refine(operator: Operator, inverse: Inverse, q: Array) -> tuple[Array, Arra
         terms = operator.norm * size + q_norm
         backward = jnp.where(terms == 0, 0, norm(remainder * unit) / (terms * unit))
         bound = jnp.where(terms == 0, 0, jnp.maximum(backward, eps) * terms / q_norm)
+        # One move can be small by chance, so the largest of the last ones counts.
+        change = jnp.where(
+            state.passes > _MAX_PASSES - _SAMPLES, jnp.maximum(change, state.forward), change
+        )
         new = _Pass(x, remainder, size, backward, jnp.fmin(bound, change), status, state.passes + 1)
         return jax.tree.map(lambda new, old: jnp.where(active, new, old), new, state)
 
