@@ -27,7 +27,9 @@ CASES = [
         for kind, N in [
             ("dense", 2),
             ("dense", 4),
-            ("dense", 128),
+            ("dense", 12),
+            ("dense", 100),
+            ("dense", 500),
             ("chain", 10**5),
             ("network", 500),
         ]

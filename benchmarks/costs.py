@@ -33,7 +33,7 @@ def _total(process: jaxou.OUProcess) -> Any:
 def gradient(kind: str, N: int, count: int) -> Row:
     process = _process(kind, N, count)
     alone, both = jax.jit(_total), jax.jit(jax.value_and_grad(_total))
-    times = best_of([lambda: alone(process), lambda: both(process)], 7)
+    times = best_of([lambda: alone(process), lambda: both(process)], 15)
     return {"value": times[1] / times[0], "unit": "× Φ alone"}
 
 

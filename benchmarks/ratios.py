@@ -1,5 +1,6 @@
 """jaxou's public functions, with their checks on, against the peers on the same inputs."""
 
+import importlib
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -114,6 +115,7 @@ def chain() -> Row:
 
 def chain_all_sizes() -> Row:
     """One item is all 127 sizes at one (K, V)."""
+    importlib.import_module("jaxou.sweeping.run")  # loading xarray is not compilation
     K, V = _couplings(10_000)
     sizes = range(2, 129)
     by_size = [_phi_peers(lambda N=N: (peers.chain_friction(N, K[:2], V[:2]), None)) for N in sizes]

@@ -52,8 +52,14 @@ def norm(x: Array) -> Array:
     return jnp.sqrt((x * x.conj()).real.sum(axis=MATRIX, keepdims=True))
 
 
+def diagonal(x: Array) -> Array:
+    """By a slice, which unlike the gather of `jnp.diagonal` joins the loops around it."""
+    size = x.shape[-1]
+    return lax.slice_in_dim(x.reshape(*x.shape[:-2], size**2), 0, size**2, size + 1, axis=-1)
+
+
 def diagonal_column(x: Array) -> Array:
-    return jnp.diagonal(x, axis1=-2, axis2=-1)[..., None]
+    return diagonal(x)[..., None]
 
 
 class Factorization(NamedTuple):
@@ -71,4 +77,4 @@ def factor(matrix: Array) -> Factorization:
         rhs = lax.linalg.triangular_solve(lu, rhs, left_side=True, lower=True, unit_diagonal=True)
         return lax.linalg.triangular_solve(lu, rhs, left_side=True, lower=False)
 
-    return Factorization(abs(jnp.diagonal(lu, axis1=1, axis2=2))[..., None], solve)
+    return Factorization(abs(diagonal_column(lu)), solve)

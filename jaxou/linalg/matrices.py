@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.linalg.batched import MATRIX as MATRIX
+from jaxou.linalg.batched import diagonal as diagonal
 from jaxou.linalg.batched import identity, matmul, stored
 from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.scaling import exponent, power_of_two
@@ -11,13 +12,6 @@ from jaxou.linalg.scaling import exponent, power_of_two
 
 def epsilon(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
-
-
-def diagonal(matrix: Array) -> Array:
-    """By a slice, which unlike the gather of `jnp.diagonal` joins the loops around it."""
-    size = matrix.shape[-1]
-    flat = matrix.reshape(*matrix.shape[:-2], size**2)
-    return lax.slice_in_dim(flat, 0, size**2, size + 1, axis=-1)
 
 
 def outer(vector: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxou.linalg.batched import (
     largest,
     magnitude,
     norm,
+    stored,
 )
 from jaxou.linalg.operator import Inverse, Operator
 from jaxou.linalg.scaling import balance, exponent, power_of_two, shift_exponent
@@ -38,18 +40,15 @@ def forward_tolerance(dtype: jnp.dtype) -> float:
 
 def solve_tile(method: Method, stable: bool, a: Array, b: Array | None, q: Array) -> Solution:
     """Solve a x + x b = q, or a x + x aᴴ = q if b is None, for arrays (items, rows, columns)."""
-    lyapunov = b is None
-    b = adjoint(a) if b is None else b
-    broken = anywhere(~jnp.isfinite(a)) | anywhere(~jnp.isfinite(q))
-    size = largest(a)
-    if not lyapunov:
-        broken |= anywhere(~jnp.isfinite(b))
-        size = jnp.maximum(size, largest(b))
-
-    operator_scale, q_scale = exponent(size), exponent(largest(q))
-    a, b = (jnp.where(broken, identity(m), shift_exponent(m, -operator_scale)) for m in (a, b))
+    lyapunov, sides = b is None, [a] if b is None else [a, b]
+    broken = stored(reduce(jnp.logical_or, [anywhere(~jnp.isfinite(m)) for m in (*sides, q)]))
+    operator_scale = exponent(reduce(jnp.maximum, map(largest, sides)))
+    q_scale = exponent(largest(q))
+    sides = [
+        stored(jnp.where(broken, identity(m), shift_exponent(m, -operator_scale))) for m in sides
+    ]
     q = jnp.where(broken, 0, shift_exponent(q, -q_scale))
-    operator = Operator(a, b, lyapunov, stable)
+    operator = Operator(sides[0], adjoint(sides[0]) if lyapunov else sides[1], lyapunov, stable)
     x, status, residual = _refine(operator, _balanced(method, operator), q)
     if lyapunov:  # round-off must not break the symmetry of the answer
         x = jnp.where(anywhere(q != adjoint(q)), x, (x + adjoint(x)) / 2)

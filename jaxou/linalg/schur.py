@@ -8,7 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.linalg import qr_iteration
-from jaxou.linalg.batched import adjoint, anywhere, diagonal_column, magnitude, matmul
+from jaxou.linalg.batched import (
+    adjoint,
+    anywhere,
+    diagonal,
+    diagonal_column,
+    magnitude,
+    matmul,
+    stored,
+)
 from jaxou.linalg.operator import Inverse, Operator
 from jaxou.linalg.status import Status, first_failure
 
@@ -24,21 +32,28 @@ class Form(NamedTuple):
     T: Array
     U: Array
     sines: Array
-    """For each pair of neighbouring columns; 0 where they do not mix."""
+    """For each column and the next; 0 where they do not mix."""
     cosines: Array
+    """For each column."""
 
-    def rotate(self, x: Array, sign: int = 1) -> Array:
-        """x times the rotations, or with a sign of −1, times their inverse."""
-        first, second = ((0, 0), (0, 1)), ((0, 0), (1, 0))
-        keep = jnp.pad(self.cosines, first, constant_values=1)
-        keep *= jnp.pad(self.cosines, second, constant_values=1)
-        from_next = jnp.pad(self.sines, first)[:, None] * jnp.roll(x, -1, axis=2)
-        from_previous = jnp.pad(self.sines, second)[:, None] * jnp.roll(x, 1, axis=2)
-        return keep[:, None] * x + sign * 1j * (from_next + from_previous)
+    def rotate(self, x: Array, axis: int, sign: int) -> Array:
+        """x times the rotations, from the left for axis 1 and from the right for axis 2.
+
+        A sign of −1 gives their inverse.
+        """
+        sines, cosines = (jnp.expand_dims(v, 3 - axis) for v in (self.sines, self.cosines))
+        mixed = sines * _moved(x, axis, -1) + _moved(sines * x, axis, 1)
+        return stored(cosines * x + sign * 1j * mixed)
+
+
+def _moved(x: Array, axis: int, by: int) -> Array:
+    """Shifted along an axis and filled with zeros. Unlike `jnp.roll`, this fuses."""
+    padding = [(by, -by, 0) if i == axis else (0, 0, 0) for i in range(x.ndim)]
+    return lax.pad(x, jnp.zeros((), x.dtype), padding)
 
 
 def _unrotated(T: Array, U: Array) -> Form:
-    zeros = jnp.zeros((len(T), T.shape[-1] - 1), T.real.dtype)
+    zeros = jnp.zeros(T.shape[:2], T.real.dtype)
     return Form(T, U, zeros, zeros + 1)
 
 
@@ -51,10 +66,13 @@ def by_lapack(matrices: Array) -> Form:
     T, U = lax.linalg.schur(matrices)
     if jnp.iscomplexobj(matrices):
         return _unrotated(T, U)
-    above, below = (abs(jnp.diagonal(T, offset, axis1=1, axis2=2)) for offset in (1, -1))
+    T = stored(T)
+    above, below = (abs(diagonal(_moved(T, axis, -1))) for axis in (2, 1))
     total = jnp.where(below > 0, above + below, 1)
-    form = Form(T, U, jnp.sqrt(below / total), jnp.where(below > 0, jnp.sqrt(above / total), 1))
-    return form._replace(T=jnp.triu(adjoint(form.rotate(adjoint(form.rotate(T))))))
+    cosines = stored(jnp.where(below > 0, jnp.sqrt(above / total), 1))
+    cosines *= jnp.where(_moved(below, 1, 1) > 0, _moved(cosines, 1, 1), 1)
+    form = Form(T, U, stored(jnp.sqrt(below / total)), stored(cosines))
+    return form._replace(T=jnp.triu(form.rotate(form.rotate(T, 2, 1), 1, -1)))
 
 
 def by_iteration(matrices: Array) -> Form:
@@ -81,7 +99,7 @@ def solve(decompose: Callable[[Array], Form], operator: Operator, q: Array) -> t
     )
 
     def turned(x: Array, sign: int) -> Array:
-        return right.rotate(adjoint(left.rotate(adjoint(x), sign)), sign)
+        return right.rotate(left.rotate(x, 1, -sign), 2, sign)
 
     f = turned(matmul(matmul(adjoint(left.U), q.astype(left.U.dtype)), right.U), 1)
     y = turned(_substitute(left.T, S, f, backwards=operator.lyapunov), -1)
@@ -92,28 +110,28 @@ def solve(decompose: Callable[[Array], Form], operator: Operator, q: Array) -> t
 def _substitute(R: Array, S: Array, f: Array, backwards: bool) -> Array:
     """Solve R y + y S = f for an upper triangular R, and an upper S or, backwards, a lower one."""
     size, site = S.shape[-1], jnp.arange(R.shape[-1])
-    eigenvalues = diagonal_column(R)[..., 0]
+    eigenvalues = diagonal(R)
 
     def column(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         shifted, rest = state  # the columns of f as rows, less what the solved ones explain
         j = size - 1 - step if backwards else step
         couplings = lax.dynamic_slice_in_dim(S, j, 1, axis=1).mT
-        diagonal = eigenvalues + couplings[:, j]
+        sums = eigenvalues + couplings[:, j]
         row = lax.dynamic_slice_in_dim(rest, j, 1, axis=1)
         if len(site) <= _SMALL:
-            solved = _back_substitute(R, diagonal, row[:, 0])[:, None]
+            solved = _back_substitute(R, sums, row[:, 0])[:, None]
         else:
-            shifted = shifted.at[:, site, site].set(diagonal, unique_indices=True)
+            shifted = shifted.at[:, site, site].set(sums, unique_indices=True)
             solved = lax.linalg.triangular_solve(shifted, row.mT, left_side=True, lower=False).mT
         return shifted, jnp.where(jnp.arange(size)[:, None] == j, solved, rest - couplings * solved)
 
     return lax.fori_loop(0, size, column, (R, f.mT))[1].mT
 
 
-def _back_substitute(R: Array, diagonal: Array, rhs: Array) -> Array:
+def _back_substitute(R: Array, pivots: Array, rhs: Array) -> Array:
     """Solve with the upper triangle of R and another diagonal, for all items at once."""
     size = rhs.shape[-1]
-    site, inverse = jnp.arange(size), diagonal.conj() * (1 / (diagonal * diagonal.conj()).real)
+    site, inverse = jnp.arange(size), pivots.conj() * (1 / (pivots * pivots.conj()).real)
 
     def row(step: Array, x: Array) -> Array:
         i = size - 1 - step
