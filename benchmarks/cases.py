@@ -34,6 +34,7 @@ CASES = [
             ("network", 500),
         ]
     ),
+    Case("first call of Φ, schur, N = 32", "costs.first_call", ("dense", 32, "schur"), (2,)),
     Case("repeated call, solve_lyapunov, N = 4", "costs.latency", ("solve",)),
     Case("repeated call, dense Φ, N = 4", "costs.latency", ("dense",)),
     Case("repeated call, chain Φ, N = 10", "costs.latency", ("chain",)),

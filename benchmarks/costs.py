@@ -37,9 +37,9 @@ def gradient(kind: str, N: int, count: int) -> Row:
     return {"value": times[1] / times[0], "unit": "× Φ alone"}
 
 
-def first_call(kind: str, N: int) -> Row:
+def first_call(kind: str, N: int, method: Any = "auto") -> Row:
     process = _process(kind, N, 1)
-    first, again = (once(process.entropy_production)[0] for _ in range(2))
+    first, again = (once(lambda: process.entropy_production(method=method))[0] for _ in range(2))
     return {"value": first - again, "unit": "s"}
 
 

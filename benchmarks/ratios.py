@@ -115,7 +115,7 @@ def chain() -> Row:
 
 def chain_all_sizes() -> Row:
     """One item is all 127 sizes at one (K, V)."""
-    importlib.import_module("jaxou.sweeping.run")  # loading xarray is not compilation
+    importlib.import_module("xarray")  # loading it is not compilation
     K, V = _couplings(10_000)
     sizes = range(2, 129)
     by_size = [_phi_peers(lambda N=N: (peers.chain_friction(N, K[:2], V[:2]), None)) for N in sizes]

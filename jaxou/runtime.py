@@ -44,9 +44,9 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def fuses_across_barriers() -> bool:
-    """Whether the compiler drops `optimization_barrier` before it fuses operations."""
-    return on_cpu() and tuple(map(int, jaxlib.version.__version__.split(".")[:2])) < (0, 11)
+def has_older_compiler() -> bool:
+    """Whether JAX is older than 0.10, as every supported one for Python 3.11 is."""
+    return tuple(map(int, jaxlib.version.__version__.split(".")[:2])) < (0, 10)
 
 
 def device_name() -> str:

@@ -21,8 +21,9 @@ def matmul(x: Array, y: Array) -> Array:
 
 def stored(x: Array) -> Array:
     """x, kept in memory. The compiler would otherwise compute it again for each use."""
-    if runtime.fuses_across_barriers() and jnp.issubdtype(x.dtype, jnp.floating):
-        x /= lax.optimization_barrier(jnp.ones((), x.dtype))  # it never repeats a division
+    if runtime.has_older_compiler() and runtime.on_cpu() and jnp.issubdtype(x.dtype, jnp.floating):
+        # That compiler fuses across a barrier, but does not repeat a division.
+        x /= lax.optimization_barrier(jnp.ones((), x.dtype))
     return lax.optimization_barrier(x)
 
 

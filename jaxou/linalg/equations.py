@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxou.linalg.arguments import as_arrays, broadcast_batches, check_choice, square_size
 from jaxou.linalg.batched import matmul
+from jaxou.linalg.compiling import jit_for_batch
 from jaxou.linalg.dispatch import METHODS, MethodName, solve_batch
 from jaxou.linalg.fallback import QUICK, with_fallback
 from jaxou.linalg.isolation import isolated
@@ -63,8 +64,8 @@ def solve_lyapunov(
     """
     a, q = as_arrays({"a": a, "q": q})
     size = square_size("a", a)
-    _check({"a": a, "q": q}, (size, size), method)
-    solution = with_fallback(_solve_isolated, (a, None, q), method, _broadcast)
+    batch = _check({"a": a, "q": q}, (size, size), method)
+    solution = with_fallback(_program(batch), (a, None, q), method, _broadcast)
     return deliver(solution, full_output, _EXPLANATIONS)
 
 
@@ -84,19 +85,20 @@ def solve_sylvester(
     The options, the cost and the failures are those of `solve_lyapunov`.
     """
     a, b, q = as_arrays({"a": a, "b": b, "q": q})
-    _check({"a": a, "b": b, "q": q}, (square_size("a", a), square_size("b", b)), method)
-    solution = with_fallback(_solve_isolated, (a, b, q), method, _broadcast)
+    batch = _check({"a": a, "b": b, "q": q}, (square_size("a", a), square_size("b", b)), method)
+    solution = with_fallback(_program(batch), (a, b, q), method, _broadcast)
     return deliver(solution, full_output, _EXPLANATIONS)
 
 
-def _check(matrices: dict[str, Array], shape: tuple[int, int], method: str) -> None:
+def _check(matrices: dict[str, Array], shape: tuple[int, int], method: str) -> tuple[int, ...]:
+    """Refuse wrong shapes and options, and return the batch shape."""
     check_choice("method", method, METHODS)
     if matrices["q"].shape[-2:] != shape:
         raise ValueError(
             f"q must have shape (..., {shape[0]}, {shape[1]}) to match "
             f"{' and '.join(list(matrices)[:-1])}, not {matrices['q'].shape}"
         )
-    broadcast_batches({name: matrix.shape[:-2] for name, matrix in matrices.items()})
+    return broadcast_batches({name: matrix.shape[:-2] for name, matrix in matrices.items()})
 
 
 Matrices = tuple[Array, Array | None, Array]
@@ -107,11 +109,13 @@ def _broadcast(matrices: Matrices) -> Matrices:
     return jax.tree.map(lambda m: jnp.broadcast_to(m, batch + m.shape[-2:]), matrices)
 
 
-@partial(jax.jit, static_argnames="method")
 def _solve_isolated(matrices: Matrices, method: str) -> Solution:
     if method == QUICK:  # its failures are all solved again, so they need no mask
         return solve(*_broadcast(matrices), method=method)
     return isolated(lambda abq: solve(*abq, method=method), _broadcast(matrices))
+
+
+_program = jit_for_batch(_solve_isolated, "method")
 
 
 def solve(a: Array, b: Array | None, q: Array, *, method: str, stable: bool = False) -> Solution:

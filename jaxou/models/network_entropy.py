@@ -74,7 +74,7 @@ def _entropy_production_jvp(
 
 
 def _tile_size(T: Array) -> int:
-    return max(16, 2**10 // (T.shape[1] - 1)) if runtime.on_cpu() else max(1, 2**22 // T.shape[1])
+    return max(16, 2**11 // (T.shape[1] - 1)) if runtime.on_cpu() else max(1, 2**22 // T.shape[1])
 
 
 def _tile(tables: Tables, T: Array) -> Array:
@@ -94,9 +94,8 @@ def _tile(tables: Tables, T: Array) -> Array:
     cold, rest = jnp.where(site == coldest, u, 0).sum(axis=0), 1 + c[0]
     share = cold / (rest + cold)
     bilinear = (matmul(form, a) * (c + rest * share * v)).sum(axis=0)
-    index, sign = _fold(jnp.arange(2 * N + 1), n)
     left = (2 / (rest + cold)) * c[1:] + 4 * share * v[1:]
-    phi = _trilinear(weights, a[index] * sign[:, None], left, c[1:]) - bilinear
+    phi = _trilinear(n, weights, a, left, c[1:]) - bilinear
     if N < 2:
         return phi
     # Two loops are at equilibrium whenever T₀ = T₂, and only the closed form sees that exactly.
@@ -106,54 +105,63 @@ def _tile(tables: Tables, T: Array) -> Array:
 
 
 @jax.custom_jvp
-def _trilinear(weights: Array, a: Array, p: Array, c: Array) -> Array:
+def _trilinear(n: Size, weights: Array, a: Array, p: Array, c: Array) -> Array:
     """Σ w_kl (a_|k−l| + a_{k+l}) p_k c_l, with a from index 0 and p and c from index 1."""
-    return (p * _contract(weights, a, c)).sum(axis=0)
+    return (p * _contract(weights, _unfolded(a, n), c)).sum(axis=0)
 
 
 @_trilinear.defjvp
-def _trilinear_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _trilinear_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     # Transposing the slices would add a whole array for each row. The weights are constants.
-    (weights, a, p, c), (_, da, dp, dc) = primals, tangents
-    by_p, by_c = _contract(weights, a, c), _contract(weights, a, p)
-    change = (dp * by_p + dc * by_c).sum(axis=0) + (da * _convolve(weights, p, c)).sum(axis=0)
-    return (p * by_p).sum(axis=0), change
+    (n, weights, a, p, c), (_, _, da, dp, dc) = primals, tangents
+    a = _unfolded(a, n)
+    by_p, by_c, by_a = (
+        _contract(weights, a, c),
+        _contract(weights, a, p),
+        _convolve(n, weights, p, c),
+    )
+    return (p * by_p).sum(axis=0), (dp * by_p + dc * by_c + da[1:] * by_a).sum(axis=0)
+
+
+def _unfolded(x: Array, n: Size) -> Array:
+    """A cosine transform, given from index 0 to N, at the indices from −N to 2N."""
+    index, sign = _fold(jnp.arange(1 - len(x), 2 * len(x) - 1), n)
+    return x[index] * sign[:, None]
+
+
+def _around(x: Array, k: Array, N: int) -> tuple[Array, Array]:
+    """The entries l − k and l + k of an unfolded array, for l from 1 to N."""
+    near, far = (lax.dynamic_slice_in_dim(x, N + 1 + sign * k, N) for sign in (-1, 1))
+    return near, far
 
 
 def _contract(weights: Array, a: Array, c: Array) -> Array:
-    """For each l, Σ_k w_kl (a_|k−l| + a_{k+l}) c_k."""
+    """For each l, Σ_k w_kl (a_|k−l| + a_{k+l}) c_k, with a unfolded."""
     N = len(weights)
-    a = jnp.concatenate([a[N:0:-1], a])  # index j is now at N + j
 
     def add_row(total: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
         k, weight, c_k = row
-        near, far = (lax.dynamic_slice_in_dim(a, N + 1 + sign * k, N) for sign in (-1, 1))
+        near, far = _around(a, k, N)
         return total + weight[:, None] * (near + far) * c_k, None
 
     rows = (jnp.arange(1, N + 1), weights, c)
     return lax.scan(add_row, jnp.zeros_like(c), rows, unroll=_UNROLL)[0]
 
 
-def _convolve(weights: Array, p: Array, c: Array) -> Array:
-    """For each j from 0 to 2N, the sum of w_kl p_k c_l over |k − l| = j and over k + l = j."""
-    N = len(weights)
+def _convolve(n: Size, weights: Array, p: Array, c: Array) -> Array:
+    """The derivative of `_trilinear` by a_j for j from 1 to N. That by a_0 vanishes with w_kk.
 
-    def extended(x: Array) -> Array:
-        """Even in l and zero beyond N, with index l at N + l."""
-        return jnp.concatenate([x[::-1], jnp.zeros_like(x[:1]), x, jnp.zeros_like(x)])
+    With w and c unfolded in l like a, only l = j − k and l = j + k contribute.
+    """
+    N, site = len(weights), jnp.arange(1, len(weights) + 1)
+    c = _unfolded(jnp.pad(c, [(1, 0), (0, 0)]), n)
+    columns, _ = _fold(jnp.arange(-N, 2 * N + 1), n)
 
-    c = extended(c)
-
-    def add_row(totals: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, None]:
+    def add_row(total: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
         k, weight, p_k = row
+        (w_near, w_far), (near, far) = _around(weight[:, None], k, N), _around(c, k, N)
+        return total + (w_near * near + w_far * far) * p_k, None
 
-        def terms(start: Array) -> Array:
-            w_l, c_l = (lax.dynamic_slice_in_dim(x, start, N) for x in (weight, c))
-            return w_l[:, None] * c_l
-
-        low, high = terms(N + 1 - k) + terms(N + 1 + k), terms(2 * N + 1 - k)
-        return (totals[0] + low * p_k, totals[1] + high * p_k), None
-
-    rows = (jnp.arange(1, N + 1), extended(weights).T, p)
-    halves, _ = lax.scan(add_row, (jnp.zeros_like(p), jnp.zeros_like(p)), rows, unroll=_UNROLL)
-    return jnp.concatenate([jnp.zeros_like(p[:1]), *halves])
+    rows = (site, jnp.pad(weights, [(0, 0), (1, 0)])[:, columns], p)
+    total, _ = lax.scan(add_row, jnp.zeros_like(p), rows, unroll=_UNROLL)
+    return jnp.where(site[:, None] <= n, total, 0)

@@ -13,6 +13,7 @@ from jax import Array
 from jaxou import runtime
 from jaxou.linalg import kronecker
 from jaxou.linalg.arguments import as_numeric, broadcast_batches
+from jaxou.linalg.compiling import jit_for_batch
 from jaxou.linalg.fallback import with_fallback
 from jaxou.linalg.isolation import isolated
 from jaxou.linalg.status import Solution, Status, first_failure
@@ -121,7 +122,8 @@ def solve(
 def evaluate(name: str, method: str, process: GenericProcess, given: Mapping[str, Any]) -> Solution:
     """One observable, as a caller asks for it."""
     if not given:
-        return with_fallback(partial(_plain, name), process, method, GenericProcess._broadcast)
+        program = partial(_plain_program(process.batch_shape), name)
+        return with_fallback(program, process, method, GenericProcess._broadcast)
     defaults, arguments = default_arguments(process.dtype), {}
     for key, value in given.items():
         x = as_numeric(key, defaults.get(key) if value is None else value, real=True)
@@ -130,9 +132,11 @@ def evaluate(name: str, method: str, process: GenericProcess, given: Mapping[str
     return _with_arguments(name, process, method, arguments)
 
 
-@partial(jax.jit, static_argnames=("name", "method"))
 def _plain(name: str, process: GenericProcess, method: str) -> Solution:
     return isolated(partial(solve, name, method), process._broadcast())
+
+
+_plain_program = jit_for_batch(_plain, "name", "method")
 
 
 @partial(jax.jit, static_argnames=("name", "method"))
