@@ -91,7 +91,7 @@ def test_schur_forms(rng, decompose, N, dtype):
     if np.iscomplexobj(a):
         a[-5:] += 1j * gaussian(rng, (5, N, N))
     form = jax.jit(decompose)(a)
-    T, U = np.asarray(form.T), np.asarray(form.rotate(form.U))
+    T, U = np.asarray(form.T), np.asarray(form.rotate(form.U, 2, 1))
     tolerance = 10 * N * np.finfo(dtype).eps
     assert not np.tril(T, -1).any()
     assert abs(U @ U.conj().mT - np.eye(N)).max() < tolerance
