@@ -23,7 +23,7 @@ _INLINE_BYTES = 100_000
 
 
 def local_slots() -> list[Any]:
-    """The device of each thread. A batch keeps one CPU core busy, so each core gets a thread."""
+    """The device of each batch that runs at once. One keeps a CPU core busy, so each gets one."""
     chosen = jax.config.jax_default_device
     devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
     count = max(len(devices), runtime.cores() if devices[0].platform == "cpu" else 0)
@@ -41,15 +41,16 @@ def run_locally(
     def work(chunk: Chunk) -> tuple[Chunk, Results]:
         device = slots.get()
         try:
-            return _work(plan, chunk, device, write)
+            results = plan.compute(chunk, device)
         finally:
             slots.put(device)
+        return _hand_in(chunk, results, write)
 
-    threads = slots.qsize()
+    threads = 2 * slots.qsize()  # so that a device goes on while its last chunk is written
     pool = futures.ThreadPoolExecutor(threads, thread_name_prefix="jaxou")
     try:
         yield from _bounded(
-            lambda chunk: pool.submit(work, chunk), futures.wait, chunks, lambda: 2 * threads
+            lambda chunk: pool.submit(work, chunk), futures.wait, chunks, lambda: threads
         )
     finally:
         pool.shutdown(cancel_futures=True)
@@ -93,8 +94,7 @@ def _bounded(
             task.cancel()
 
 
-def _work(plan: Plan, chunk: Chunk, device: Any, write: Writer | None) -> tuple[Chunk, Results]:
-    results = plan.compute(chunk, device)
+def _hand_in(chunk: Chunk, results: Results, write: Writer | None) -> tuple[Chunk, Results]:
     if write is None:
         return chunk, results
     write(chunk, results)
@@ -104,7 +104,7 @@ def _work(plan: Plan, chunk: Chunk, device: Any, write: Writer | None) -> tuple[
 def _work_remotely(job: bytes, chunk: Chunk) -> tuple[Chunk, Results]:
     with USER_CODE:
         plan, write = _unpack(job)
-    return _work(plan, chunk, None, write)
+    return _hand_in(chunk, plan.compute(chunk), write)
 
 
 @functools.lru_cache(maxsize=2)
