@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxou import runtime
 from jaxou.linalg import doubling, kronecker, quick, schur
-from jaxou.linalg.fallback import QUICK
+from jaxou.linalg.fallback import full_form, is_quick
 from jaxou.linalg.operator import Inverse, Operator
-from jaxou.linalg.quick import Cayley
+from jaxou.linalg.quick_doubling import Cayley
 from jaxou.linalg.refinement import solve_tile
 from jaxou.linalg.status import Solution, Status
 from jaxou.linalg.tiling import map_tiles, redo
@@ -33,18 +33,28 @@ def solve_batch(
 ) -> tuple[Solution, Cayley | None]:
     """Solve a x + x b = q (b = aᴴ if None) for arrays with one batch axis.
 
-    "auto" takes a `cayley` from an earlier solve, and with `keep` it returns one.
+    Quick doubling takes a `cayley` from an earlier solve, and with `keep` it returns one.
     """
-    size = max(q.shape[1:])
-    if method == "kronecker":
-        size = kronecker.unknowns(q.shape[1], q.shape[2], b is None and not jnp.iscomplexobj(q))
+    name, size = full_form(method), max(q.shape[1:])
+    real_lyapunov = b is None and not jnp.iscomplexobj(q)
+    if name == "kronecker":
+        size = kronecker.unknowns(q.shape[1], q.shape[2], real_lyapunov)
         kronecker.check_memory(size, q.dtype)
     # A CPU tile fits in the cache, and a GPU tile fills the device.
     tile = max(1, (2**12 if runtime.on_cpu() else 2**24) // max(size, 8) ** 2)
     if method in _INVERSES:
         return map_tiles(partial(solve_tile, _INVERSES[method], stable), tile, a, b, q), None
-    solution, cayley = quick.solve_batch(stable, keep, a, b, q, cayley)
-    if method == QUICK:
+    if name in ("kronecker", "schur"):
+        # Tracing the QR iteration of the other devices would add a tenth to the first call.
+        lapack = name == "schur" and runtime.has_only_cpus()
+        return quick.by_method(
+            schur.invert_on_cpu if lapack else _INVERSES[name], tile, stable, a, b, q
+        ), None
+    if name == "auto" and real_lyapunov and size == 2:
+        solution = quick.by_cramer(stable, a, q)
+    else:
+        solution, cayley = quick.by_doubling(stable, keep, a, b, q, cayley)
+    if is_quick(method):
         return solution, cayley
 
     def attempt(last: Array, solution: Solution) -> Solution:

@@ -12,10 +12,10 @@ from jaxou.linalg.arguments import as_arrays, broadcast_batches, check_choice, s
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.compiling import jit_for_batch
 from jaxou.linalg.dispatch import METHODS, MethodName, solve_batch
-from jaxou.linalg.fallback import QUICK, with_fallback
+from jaxou.linalg.fallback import is_quick, with_fallback
 from jaxou.linalg.isolation import isolated
-from jaxou.linalg.quick import Cayley
-from jaxou.linalg.status import Solution, Status, deliver, exact, tangent_of
+from jaxou.linalg.quick_doubling import Cayley
+from jaxou.linalg.status import Solution, Status, deliver, exact, per_item, tangent_of
 from jaxou.linalg.tiling import absorbing_vmap
 
 _EXPLANATIONS = {
@@ -110,7 +110,7 @@ def _broadcast(matrices: Matrices) -> Matrices:
 
 
 def _solve_isolated(matrices: Matrices, method: str) -> Solution:
-    if method == QUICK:  # its failures are all solved again, so they need no mask
+    if is_quick(method):  # its failures are all solved again, so they need no mask
         return solve(*_broadcast(matrices), method=method)
     return isolated(lambda abq: solve(*abq, method=method), _broadcast(matrices))
 
@@ -149,7 +149,9 @@ def _solve_jvp(
     operator = lax.stop_gradient((a, b, cayley))
 
     def solve_with(operator: Any, rhs: Array) -> Array:
-        return _run_kernel(method, stable, False, *operator[:2], rhs, operator[2])[0].value
+        x, status, _ = _run_kernel(method, stable, False, *operator[:2], rhs, operator[2])[0]
+        # A quick attempt does not mask its failures, and a derivative has no status of its own.
+        return jnp.where(per_item(status, x), jnp.nan, x) if is_quick(method) else x
 
     tangent = lax.custom_linear_solve(
         partial(_apply, a, b),

@@ -1,8 +1,8 @@
-"""Compile the fallbacks of "auto" only when an item needs them.
+"""Compile a method's safeguards only when an item needs them.
 
-A fallback takes longer to compile than the fast path, and most batches never run it. Under a JAX
-transformation it has to be part of the program. For concrete inputs the fast path runs alone, as
-the method QUICK, and marks the items that it would have passed on.
+They take longer to compile than the method itself, and most batches never run them. Under a JAX
+transformation they have to be part of the program. For concrete inputs a quick attempt runs alone,
+and marks the items that need more.
 """
 
 from collections.abc import Callable
@@ -12,36 +12,70 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxou.linalg.status import Solution
+from jaxou.linalg.compiling import is_concrete
+from jaxou.linalg.status import Solution, per_item
 
-QUICK = "quick"
+_QUICK = "quick "
 RETRY = np.int8(-1)
-"""The status of an item that QUICK leaves to the fallback. Callers never see it."""
+"""The status of an item that a quick attempt leaves to the full method. Callers never see it."""
+
+
+def quick_form(method: str) -> str:
+    """The name under which a method runs without its safeguards."""
+    return _QUICK + method
+
+
+def full_form(method: str) -> str:
+    return method.removeprefix(_QUICK)
+
+
+def is_quick(method: str) -> bool:
+    return method.startswith(_QUICK)
 
 
 def is_automatic(method: str) -> bool:
-    return method in ("auto", QUICK)
+    return full_form(method) == "auto"
 
 
 def with_fallback(
     solve: Callable[[Any, str], Solution],
     inputs: Any,
     method: str,
-    broadcast: Callable[[Any], Any],
+    broadcast: Callable[[Any], Any] | None = None,
 ) -> Solution:
-    """`solve(inputs, method)`. `broadcast` gives every leaf of `inputs` the full batch shape."""
-    if method != "auto" or any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(inputs)):
+    """`solve(inputs, method)`.
+
+    `broadcast` gives every leaf of `inputs` the batch shape of the status. Without it the items
+    cannot be picked out, so all are solved again if one has to be.
+    """
+    if not is_concrete(inputs):
         return solve(inputs, method)
-    solution = solve(inputs, QUICK)
-    if isinstance(solution.status, jax.core.Tracer):  # constants inside the caller's jit
+    solution = solve(inputs, quick_form(method))
+    if not is_concrete(solution):  # constants inside the caller's jit
         return solve(inputs, method)
     retry = np.asarray(solution.status) == RETRY
     if not retry.any():
         return solution
     if retry.ndim == 0:
         return solve(inputs, method)
+    if broadcast is None:
+        return _choose(retry, solve(inputs, method), solution)
     # Repeating items up to a power of four keeps the number of compiled shapes small.
     count = 4 ** int(np.ceil(np.log2(retry.sum()) / 2))
     where = tuple(np.resize(index, count) for index in retry.nonzero())
-    redone = solve(jax.tree.map(lambda x: x[where], broadcast(inputs)), method)
-    return jax.tree.map(lambda old, new: jnp.asarray(old).at[where].set(new), solution, redone)
+    return _put(where, solve(_take(where, broadcast(inputs)), method), solution)
+
+
+@jax.jit
+def _choose(flags: jax.Array, chosen: Solution, otherwise: Solution) -> Solution:
+    return jax.tree.map(lambda x, y: jnp.where(per_item(flags, x), x, y), chosen, otherwise)
+
+
+@jax.jit
+def _take(where: tuple[jax.Array, ...], inputs: Any) -> Any:
+    return jax.tree.map(lambda x: x[where], inputs)
+
+
+@jax.jit
+def _put(where: tuple[jax.Array, ...], items: Solution, solution: Solution) -> Solution:
+    return jax.tree.map(lambda new, old: old.at[where].set(new), items, solution)

@@ -33,6 +33,15 @@ class Layout(NamedTuple):
     def transpose(self, x: Array) -> Array:
         return jnp.swapaxes(x, self.rows, self.columns)
 
+    def right(self, factors: list[Array]) -> Array:
+        """What multiplies x from the right, where factors[0] does from the left."""
+        return self.transpose(factors[0]).conj() if len(factors) == 1 else factors[1]
+
+    def trace(self, x: Array) -> Array:
+        if self.items:
+            return self.total(x * self.eye(x))
+        return batched.diagonal_column(x).sum(axis=self.rows, keepdims=True)
+
     def total(self, x: Array) -> Array:
         if x.shape[self.columns] > _ROWS_FIRST_UP_TO:
             return x.sum(axis=(self.rows, self.columns), keepdims=True)

@@ -20,6 +20,15 @@ class Operator:
     """Whether b is aᴴ, so that work on a serves for both."""
     stable: bool
     """Whether to report an `a` that has an eigenvalue with real part ≤ 0 as UNSTABLE."""
+    norm: Array
+    """‖a‖ + ‖b‖ per item."""
+
+    @classmethod
+    def of(cls, a: Array, b: Array | None, stable: bool) -> "Operator":
+        """With b = aᴴ if it is None."""
+        if b is None:
+            return cls(a, batched.adjoint(a), True, stable, 2 * batched.norm(a))
+        return cls(a, b, False, stable, batched.norm(a) + batched.norm(b))
 
     def __call__(self, x: Array) -> Array:
         return matmul(self.a, x) + matmul(x, self.b)
@@ -27,12 +36,6 @@ class Operator:
     @property
     def eps(self) -> float:
         return float(jnp.finfo(self.a.dtype).eps)
-
-    @property
-    def norm(self) -> Array:
-        """‖a‖ + ‖b‖ per item."""
-        left = batched.norm(self.a)
-        return left + (left if self.lyapunov else batched.norm(self.b))
 
     @property
     def margin(self) -> Array:

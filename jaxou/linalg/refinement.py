@@ -1,6 +1,5 @@
 """What all dense methods share on one tile: scaling, iterative refinement and the verdict."""
 
-import dataclasses
 from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
@@ -48,7 +47,7 @@ def solve_tile(method: Method, stable: bool, a: Array, b: Array | None, q: Array
         stored(jnp.where(broken, identity(m), shift_exponent(m, -operator_scale))) for m in sides
     ]
     q = jnp.where(broken, 0, shift_exponent(q, -q_scale))
-    operator = Operator(sides[0], adjoint(sides[0]) if lyapunov else sides[1], lyapunov, stable)
+    operator = Operator.of(sides[0], None if lyapunov else sides[1], stable)
     x, status, residual = _refine(operator, _balanced(method, operator), q)
     if lyapunov:  # round-off must not break the symmetry of the answer
         x = jnp.where(anywhere(q != adjoint(q)), x, (x + adjoint(x)) / 2)
@@ -66,7 +65,7 @@ def _balanced(method: Method, operator: Operator) -> Inverse:
     left = balance(operator.a)
     right = left if operator.lyapunov else balance(operator.b.mT)
     a, b = operator.a * (left.mT / left), operator.b * (right / right.mT)
-    inverse = method(dataclasses.replace(operator, a=a, b=b))
+    inverse = method(Operator.of(a, None if operator.lyapunov else b, operator.stable))
     units = left * right.mT
 
     def solve(q: Array) -> tuple[Array, Array]:

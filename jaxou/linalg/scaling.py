@@ -27,6 +27,17 @@ def shift_exponent(x: Array, by: Array) -> Array:
     return x * power_of_two(by >> 1) * power_of_two(by - (by >> 1))
 
 
+def _correction(size: Array) -> Array:
+    rows, columns = size.sum(axis=2, keepdims=True), size.sum(axis=1)[..., None]
+    imbalance = jnp.where((rows > 0) & (columns > 0), exponent(rows) - exponent(columns), 0)
+    return power_of_two(jnp.sign(imbalance) * (abs(imbalance) >> 2))
+
+
+def is_balanced(matrix: Array) -> Array:
+    """For each item, whether `balance` would leave it as it is."""
+    return (_correction(magnitude(matrix)) == 1).all(axis=(1, 2))
+
+
 def balance(matrix: Array) -> Array:
     """A column t of powers of two that gives `matrix[i, j] t[j] / t[i]` rows and columns alike.
 
@@ -35,16 +46,9 @@ def balance(matrix: Array) -> Array:
     """
     size = magnitude(matrix)
 
-    def correction(scale: Array) -> Array:
-        scaled = size * (scale.mT / scale)
-        rows = scaled.sum(axis=2, keepdims=True)
-        columns = scaled.sum(axis=1)[..., None]
-        imbalance = jnp.where((rows > 0) & (columns > 0), exponent(rows) - exponent(columns), 0)
-        return power_of_two(jnp.sign(imbalance) * (abs(imbalance) >> 2))
-
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         steps, scale, _ = state
-        factor = correction(scale)
+        factor = _correction(size * (scale.mT / scale))
         return steps + 1, scale * factor, (factor != 1).any()
 
     start = (jnp.array(0), jnp.ones_like(size[..., :1]), jnp.array(True))

@@ -1,10 +1,15 @@
-"""The Bartels-Stewart method: make a and b triangular, then substitute column by column."""
+"""The Bartels-Stewart method: make a and b triangular, then substitute row by row.
+
+LAPACK keeps matrices by columns, and JAX by rows. The forms here are lower triangular, since the
+upper form of the transpose needs no copy on the way in or out.
+"""
 
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxou.linalg import qr_iteration
@@ -12,10 +17,10 @@ from jaxou.linalg.batched import (
     adjoint,
     anywhere,
     diagonal,
-    diagonal_column,
     magnitude,
     matmul,
     stored,
+    stored_by_rows,
 )
 from jaxou.linalg.operator import Inverse, Operator
 from jaxou.linalg.status import Status, first_failure
@@ -23,119 +28,138 @@ from jaxou.linalg.status import Status, first_failure
 _SMALL = 10  # up to this size, a call to BLAS for each item costs more than the arithmetic
 
 
-class Form(NamedTuple):
-    """matrix = W T Wᴴ with T upper triangular, where W = U · (a rotation within each 2 × 2 block).
+class Rotation(NamedTuple):
+    """A unitary G that mixes some rows with the next, each pair by [[c, i s], [i s, c]]."""
 
-    For a real matrix from LAPACK, U stays real, and so do the two large products with it.
+    cosines: Array
+    sines: Array
+    """For each row and the next; 0 where they do not mix."""
+
+    def turn(self, x: Array) -> Array:
+        """(G x)ᴴ. Twice gives G x Gᴴ, from one compiled loop."""
+        cosines, sines = self.cosines[..., None], self.sines[..., None]
+        after, before = _moved(x, -1), _moved(x, 1)
+
+        def mixed(part: Callable[[Array], Array]) -> Array:
+            return sines * part(after) + _moved(sines, 1) * part(before)
+
+        real, imaginary = cosines * x.real - mixed(jnp.imag), cosines * x.imag + mixed(jnp.real)
+        return stored_by_rows(lax.complex(real, -imaginary).mT)
+
+    def inverse(self) -> "Rotation":
+        return Rotation(self.cosines, stored(-self.sines))
+
+
+class Form(NamedTuple):
+    """matrix = Wᴴ L W with W = G V. Above its diagonal, L holds only round-off.
+
+    For a real matrix from LAPACK, V stays real, and so do the large products with it.
     """
 
-    T: Array
-    U: Array
-    sines: Array
-    """For each column and the next; 0 where they do not mix."""
-    cosines: Array
-    """For each column."""
-
-    def rotate(self, x: Array, axis: int, sign: int) -> Array:
-        """x times the rotations, from the left for axis 1 and from the right for axis 2.
-
-        A sign of −1 gives their inverse.
-        """
-        sines, cosines = (jnp.expand_dims(v, 3 - axis) for v in (self.sines, self.cosines))
-        mixed = sines * _moved(x, axis, -1) + _moved(sines * x, axis, 1)
-        return stored(cosines * x + sign * 1j * mixed)
+    L: Array
+    V: Array
+    G: Rotation | None = None
 
 
-def _moved(x: Array, axis: int, by: int) -> Array:
-    """Shifted along an axis and filled with zeros. Unlike `jnp.roll`, this fuses."""
-    padding = [(by, -by, 0) if i == axis else (0, 0, 0) for i in range(x.ndim)]
+def _moved(x: Array, by: int) -> Array:
+    """Shifted along axis 1 and filled with zeros. Unlike `jnp.roll`, this fuses."""
+    padding = [(by, -by, 0) if i == 1 else (0, 0, 0) for i in range(x.ndim)]
     return lax.pad(x, jnp.zeros((), x.dtype), padding)
-
-
-def _unrotated(T: Array, U: Array) -> Form:
-    zeros = jnp.zeros(T.shape[:2], T.real.dtype)
-    return Form(T, U, zeros, zeros + 1)
 
 
 def by_lapack(matrices: Array) -> Form:
     """For the CPU. The real Schur form is much cheaper than the complex one.
 
-    It leaves a block [[d, b], [c, d]] with bc < 0 for each conjugate pair. Its eigenvector
+    It leaves a block [[d, c], [b, d]] with bc < 0 for each conjugate pair. Its eigenvector
     (√|b|, ±i√|c|) gives a rotation, and the blocks do not overlap, so all rotate at once.
     """
-    T, U = lax.linalg.schur(matrices)
+    L, V = (stored_by_rows(x.mT) for x in lax.linalg.schur(matrices.mT))
     if jnp.iscomplexobj(matrices):
-        return _unrotated(T, U)
-    T = stored(T)
-    above, below = (abs(diagonal(_moved(T, axis, -1))) for axis in (2, 1))
-    total = jnp.where(below > 0, above + below, 1)
-    cosines = stored(jnp.where(below > 0, jnp.sqrt(above / total), 1))
-    cosines *= jnp.where(_moved(below, 1, 1) > 0, _moved(cosines, 1, 1), 1)
-    form = Form(T, U, stored(jnp.sqrt(below / total)), stored(cosines))
-    return form._replace(T=jnp.triu(form.rotate(form.rotate(T, 2, 1), 1, -1)))
+        return Form(L, V)
+    size = L.shape[-1]
+    flat = abs(L).reshape(len(L), size**2)
+    b, c = (jnp.pad(flat[:, start :: size + 1], [(0, 0), (0, 1)]) for start in (size, 1))
+    b = jnp.where(c > 0, b, 0)
+    sines = jnp.sqrt(c / jnp.where(c > 0, b + c, 1))
+    b, c = b + _moved(b, 1), c + _moved(c, 1)
+    G = Rotation(stored(jnp.where(c > 0, jnp.sqrt(b / (b + c)), 1)), stored(sines))
+    return Form(G.turn(G.turn(L)), V, G)
 
 
 def by_iteration(matrices: Array) -> Form:
     """For every other device, in `lax` alone."""
-    return _unrotated(*qr_iteration.schur(matrices))
+    T, U = qr_iteration.schur(matrices.mT)
+    return Form(T.mT, U.mT)
 
 
 def invert(operator: Operator) -> Inverse:
     """Costs O(N³), for any spectrum."""
-    cpu, other = (partial(solve, decompose, operator) for decompose in (by_lapack, by_iteration))
-    return lambda q: lax.platform_dependent(q, cpu=cpu, default=other)
+    other = partial(solve, by_iteration, operator)
+    return lambda q: lax.platform_dependent(q, cpu=invert_on_cpu(operator), default=other)
+
+
+def invert_on_cpu(operator: Operator) -> Inverse:
+    return partial(solve, by_lapack, operator)
 
 
 def solve(decompose: Callable[[Array], Form], operator: Operator, q: Array) -> tuple[Array, Array]:
     """The solution and its status, with one of the two decompositions."""
     left = decompose(operator.a)
     right = left if operator.lyapunov else decompose(operator.b)
-    S = adjoint(left.T) if operator.lyapunov else right.T
-    first, second = diagonal_column(left.T), diagonal_column(S).mT
+    first = diagonal(left.L)
+    second = first.conj() if operator.lyapunov else diagonal(right.L)
+    sums = first[:, :, None] + second[:, None]
     status = first_failure(
-        (anywhere(jnp.isnan(first + second)), Status.NOT_CONVERGED),
-        (operator.stable & anywhere(2 * first.real <= operator.margin), Status.UNSTABLE),
-        (anywhere(magnitude(first + second) <= operator.margin), Status.SINGULAR),
+        (anywhere(jnp.isnan(sums)), Status.NOT_CONVERGED),
+        (operator.stable & anywhere(2 * first.real[..., None] <= operator.margin), Status.UNSTABLE),
+        (anywhere(magnitude(sums) <= operator.margin), Status.SINGULAR),
     )
-
-    def turned(x: Array, sign: int) -> Array:
-        return right.rotate(left.rotate(x, 1, -sign), 2, sign)
-
-    f = turned(matmul(matmul(adjoint(left.U), q.astype(left.U.dtype)), right.U), 1)
-    y = turned(_substitute(left.T, S, f, backwards=operator.lyapunov), -1)
-    x = matmul(matmul(left.U, y if jnp.iscomplexobj(left.U) else y.real), adjoint(right.U))
+    f = matmul(matmul(left.V, q.astype(left.V.dtype)), adjoint(right.V))
+    if left.G and right.G:
+        f = right.G.turn(left.G.turn(stored(f)))
+    R = left.L.conj() if operator.lyapunov else right.L.mT
+    y = _substitute(left.L, R, operator.lyapunov, sums, f)
+    if left.G and right.G:
+        y = right.G.inverse().turn(left.G.inverse().turn(stored(y))).real
+    x = matmul(matmul(adjoint(left.V), y), right.V)
     return (x if jnp.iscomplexobj(q) else x.real), status
 
 
-def _substitute(R: Array, S: Array, f: Array, backwards: bool) -> Array:
-    """Solve R y + y S = f for an upper triangular R, and an upper S or, backwards, a lower one."""
-    size, site = S.shape[-1], jnp.arange(R.shape[-1])
-    eigenvalues = diagonal(R)
+def _substitute(L: Array, R: Array, lower: bool, sums: Array, f: Array) -> Array:
+    """Solve L y + y Rᵀ = f for a triangular R. `sums` holds L_ii + R_jj."""
+    site, index = np.arange(R.shape[-1]), np.arange(L.shape[-1])[:, None]
 
-    def column(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        shifted, rest = state  # the columns of f as rows, less what the solved ones explain
-        j = size - 1 - step if backwards else step
-        couplings = lax.dynamic_slice_in_dim(S, j, 1, axis=1).mT
-        sums = eigenvalues + couplings[:, j]
-        row = lax.dynamic_slice_in_dim(rest, j, 1, axis=1)
+    def solve_row(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        shifted, rest = state  # the solved rows, then those of f less what the solved ones explain
+        pivots, row, couplings = _line(sums, i, 1), _line(rest, i, 1), _line(L, i, 2)[..., None]
         if len(site) <= _SMALL:
-            solved = _back_substitute(R, sums, row[:, 0])[:, None]
+            solved = _solve_triangle(R, lower, pivots, row)[:, None]
         else:
-            shifted = shifted.at[:, site, site].set(sums, unique_indices=True)
-            solved = lax.linalg.triangular_solve(shifted, row.mT, left_side=True, lower=False).mT
-        return shifted, jnp.where(jnp.arange(size)[:, None] == j, solved, rest - couplings * solved)
+            shifted = shifted.at[:, site, site].set(
+                pivots, unique_indices=True, wrap_negative_indices=False
+            )
+            solved = lax.linalg.triangular_solve(
+                shifted, row[..., None], left_side=True, lower=lower
+            ).mT
+        later = jnp.where(index > i, rest - couplings * solved, rest)
+        return shifted, jnp.where(index == i, solved, later)
 
-    return lax.fori_loop(0, size, column, (R, f.mT))[1].mT
+    return lax.fori_loop(0, L.shape[-1], solve_row, (R, f))[1]
 
 
-def _back_substitute(R: Array, pivots: Array, rhs: Array) -> Array:
-    """Solve with the upper triangle of R and another diagonal, for all items at once."""
+def _line(x: Array, i: Array, axis: int) -> Array:
+    return lax.dynamic_index_in_dim(x, i, axis, keepdims=False, allow_negative_indices=False)
+
+
+def _solve_triangle(R: Array, lower: bool, pivots: Array, rhs: Array) -> Array:
+    """Solve with one triangle of R and another diagonal, for all items at once."""
     size = rhs.shape[-1]
     site, inverse = jnp.arange(size), pivots.conj() * (1 / (pivots * pivots.conj()).real)
 
-    def row(step: Array, x: Array) -> Array:
-        i = size - 1 - step
-        known = (x[:, i] * inverse[:, i])[:, None]
-        return jnp.where(site == i, known, jnp.where(site < i, x - R[:, :, i] * known, x))
+    def eliminate(step: Array, x: Array) -> Array:
+        i = step if lower else size - 1 - step
+        known = (_line(x, i, 1) * _line(inverse, i, 1))[:, None]
+        later = jnp.where(site > i if lower else site < i, x - _line(R, i, 2) * known, x)
+        return jnp.where(site == i, known, later)
 
-    return lax.fori_loop(0, size, row, rhs)
+    return lax.fori_loop(0, size, eliminate, rhs)

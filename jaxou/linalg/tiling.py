@@ -1,6 +1,7 @@
 """Run a kernel over a batch in tiles, whether the batch is explicit or comes from `jax.vmap`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -60,11 +61,11 @@ def map_tiles(kernel: Kernel, size: int, *arguments: Any) -> Any:
     )
 
     def run(number: Array, results: Any) -> Any:
-        # The last tile overlaps the one before, since padding would copy the whole batch.
-        start = jnp.minimum(number * size, count - size)
-        done = kernel(*jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), arguments))
+        # `lax` moves the last tile back so that it fits. Padding would copy the whole batch.
+        where: Any = {"start_index": number * size, "axis": 0, "allow_negative_indices": False}
+        tile = jax.tree.map(partial(lax.dynamic_slice_in_dim, slice_size=size, **where), arguments)
         return jax.tree.map(
-            lambda y, new: lax.dynamic_update_slice_in_dim(y, new, start, 0), results, done
+            partial(lax.dynamic_update_slice_in_dim, **where), results, kernel(*tile)
         )
 
     return lax.fori_loop(0, -(-count // size), run, results) if count else results

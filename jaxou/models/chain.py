@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxou.linalg.equations import solve
-from jaxou.linalg.fallback import QUICK, RETRY, is_automatic
+from jaxou.linalg.fallback import RETRY, is_automatic, is_quick
 from jaxou.linalg.status import Solution, Status, exact, first_failure, tangent_of
 from jaxou.linalg.tiling import absorbing_vmap, map_tiles, redo
 from jaxou.models import chain_quadrature as quadrature
@@ -127,7 +127,7 @@ def _amplitude_batch(
     if dense < 2:
         return solution
     wanted = (solution.status == Status.NOT_CONVERGED) & (sizes <= dense)
-    if method == QUICK:
+    if is_quick(method):
         return solution._replace(status=jnp.where(wanted, RETRY, solution.status))
 
     def solve_pairs(pairs: Array) -> Solution:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou import runtime
+from jaxou.linalg.batched import stored
 from jaxou.linalg.status import Solution, Status, first_failure
 
 _BLOCK = 8  # nodes evaluated together; the rules have 8, 16, 32, … nodes
@@ -73,10 +74,10 @@ def integrate(order: int, max_nodes: int, sizes: Array, K: Array, V: Array) -> S
     one is then far more accurate than their difference, which is the reported residual.
     """
     eps = float(jnp.finfo(K.dtype).eps)
-    n = sizes[:, None]
-    status = first_failure(
-        (~(jnp.isfinite(K) & jnp.isfinite(V)), Status.NOT_FINITE),
-        (~is_stable(K, V, n), Status.UNSTABLE),
+    n, K, V = sizes[:, None], stored(K), stored(V)
+    broken = ~(jnp.isfinite(K) & jnp.isfinite(V))
+    status = stored(
+        first_failure((broken, Status.NOT_FINITE), (~is_stable(K, V, n), Status.UNSTABLE))
     )
     wanted = status == Status.OK
     nodes = _NodeMap(*_scales(K, V, jnp.where(wanted, n, 1).max(axis=0)))

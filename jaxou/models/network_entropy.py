@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou import runtime
-from jaxou.linalg.batched import matmul
+from jaxou.linalg.batched import matmul, stored
 from jaxou.linalg.tiling import map_tiles
 from jaxou.models.network_modes import Size, eigenvalues, indices, wave
 
@@ -34,15 +34,29 @@ class Tables(NamedTuple):
     @classmethod
     def build(cls, N: int, n: Size, power: Any, dtype: Any) -> "Tables":
         """For the friction Δ^power."""
-        j, k = indices(0, N + 1), indices(1, N + 1)[:, None]
+        j, k = indices(0, N + 1), indices(1, N + 1)
         cosines = wave(jnp.cos, j[:, None] * (2 * j + 1), 4 * (n + 1), N, dtype)
         values = eigenvalues(N, n, dtype)
-        rates = jnp.where(power > 0, values, 1 / values)[:, None]
-        weights = (rates - rates.T) ** 2 / (2 * (rates + rates.T)) * ((k <= n) & (k.T <= n))
-        near, (far, sign) = abs(k - k.T), _fold(k + k.T, n)
-        cross = jnp.zeros((N + 1, N + 1), dtype).at[near, far].add(weights * sign)
-        diagonal = jnp.zeros(N + 1, dtype).at[near].add(weights).at[far].add(weights * abs(sign))
-        form = cross + cross.T + jnp.diag(diagonal)
+        rates = stored(jnp.where(power > 0, values, 1 / values))
+
+        def weight(first: Array, second: Array, wanted: Array) -> Array:
+            return jnp.where(wanted, (first - second) ** 2 / (2 * (first + second)), 0)
+
+        def pairs(difference: Array, total: Array) -> Array:
+            """w_kl + w_lk for the given k − l ≥ 0 and k + l, or 0 if there is no such pair."""
+            high, low = (total + difference) >> 1, (total - difference) >> 1
+            exists = (high + low == total) & (low >= 1) & (high <= n)
+            first, second = (jnp.take(rates, index - 1, mode="clip") for index in (high, low))
+            return 2 * weight(first, second, exists)
+
+        # k + l reads a and c at that index, or beyond n + 1 at its mirror image with a minus sign.
+        direct, mirrored = (
+            stored(jnp.where(j <= n, pairs(j[:, None], total), 0)) for total in (j, 2 * (n + 1) - j)
+        )
+        both, cross = direct + mirrored, direct - mirrored
+        diagonal = both.sum(axis=0) + both.sum(axis=1) + pairs(j, jnp.asarray(n + 1))
+        form = cross + cross.T + jnp.where(j[:, None] == j, diagonal, 0)
+        weights = weight(rates[:, None], rates, (k[:, None] <= n) & (k <= n))
         return cls(n, jnp.where(j <= n, cosines, 0), weights, form, rates[:2].sum() / 16)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any, ClassVar, Self
 
 import jax
@@ -90,12 +91,12 @@ class Network(OUProcess):
 
     def _validity(self) -> Array:
         # Padding repeats a temperature, so it needs no mask here.
-        elements = [x[..., None] for name, x in self._arrays.items() if name != "T"]
-        values = jnp.concatenate([self.T, *elements], axis=-1)
-        return first_failure(
-            (~jnp.isfinite(values).all(axis=-1), Status.NOT_FINITE),
-            ((values <= 0).any(axis=-1), Status.NOT_POSITIVE),
-        )
+        def fault(x: Array) -> Array:
+            return jnp.where(jnp.isfinite(x), (x <= 0).astype(x.dtype), 2)
+
+        faults = [fault(x) for name, x in self._arrays.items() if name != "T"]
+        worst = reduce(jnp.maximum, faults, fault(self.T).max(axis=-1))
+        return first_failure((worst == 2, Status.NOT_FINITE), (worst == 1, Status.NOT_POSITIVE))
 
     def _excess(self) -> tuple[Array, Array]:
         """The lowest temperature, and T less it. A uniform profile carries no current."""

@@ -14,7 +14,7 @@ from jaxou.linalg.batched import matmul
 from jaxou.linalg.dispatch import METHODS, MethodName
 from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.status import Solution, Status, deliver
-from jaxou.process import observables, sampling, summary
+from jaxou.process import evaluation, sampling, summary
 from jaxou.process.explanations import EXPLANATIONS, with_arguments
 from jaxou.process.generic import GenericProcess
 
@@ -245,7 +245,7 @@ class OUProcess(GenericProcess):
 
     def _observe(self, name: str, method: str, full_output: bool, **arguments: Any) -> Any:
         check_choice("method", method, METHODS)
-        solution = observables.evaluate(name, method, self, arguments)
+        solution = evaluation.evaluate(name, method, self, arguments)
         explanations = with_arguments(self._explanations, arguments)
         if arguments and not full_output and self._fails_throughout(solution):
             solution = solution._replace(status=solution.status.reshape(-1)[0])

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.linalg import matrices as mx
-from jaxou.linalg.batched import matmul, stored
+from jaxou.linalg.batched import matmul, stored, stored_by_rows
 from jaxou.linalg.equations import solve
-from jaxou.linalg.fallback import QUICK, RETRY
+from jaxou.linalg.fallback import RETRY
 from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.status import INFINITE, Solution, Status, first_failure
 from jaxou.linalg.tiling import any_item
@@ -63,20 +63,22 @@ def _size_of_terms(B: Array, S: Array) -> Array:
     return mx.apply(abs(lax.stop_gradient(B)), spread)[..., None] * spread[..., None, :]
 
 
-def quick_entropy_production(B: Array, D: Array) -> Solution:
+def quick_entropy_production(B: Array, D: Array, method: str) -> Solution:
     """`entropy_production` for even variables and a D that is clearly positive definite.
 
     The inverse of the Cholesky factor both whitens and bounds the smallest eigenvalue of D, which
     halves the work beside the solve. Every other item, valid or not, gets the status RETRY.
     """
     units = mx.units_of(D)
-    B, given = stored(mx.map_in_units(B, units)), stored(mx.in_units(D, units))
-    D = mx.symmetric_part(given)
-    root = stored(lax.linalg.cholesky(D, symmetrize_input=False))
-    one = jnp.broadcast_to(mx.identity(D), D.shape)
-    inverse = lax.linalg.triangular_solve(root, one, left_side=True, lower=True)
-    A = mx.antisymmetric_part(mx.congruence(inverse, skew_in_units(B, D)))
-    Q = solve(matmul(inverse, matmul(B, root)), None, A, method=QUICK, stable=True)
+    B, given = stored(mx.map_in_units(B, units)), stored_by_rows(mx.in_units(D, units))
+    D = stored_by_rows(mx.symmetric_part(given))
+    root = lax.linalg.cholesky(mx.symmetric_part(given), symmetrize_input=False)
+    row, column = (lax.broadcasted_iota(int, D.shape, D.ndim + axis) for axis in mx.MATRIX)
+    one = jnp.where(row == column, jnp.ones_like(D), 0)
+    inverse = stored_by_rows(lax.linalg.triangular_solve(root, one, left_side=True, lower=True))
+    half = stored_by_rows(matmul(inverse, skew_in_units(B, D)).mT)
+    A = stored_by_rows(mx.antisymmetric_part(matmul(inverse, half).mT))
+    Q = solve(matmul(inverse, matmul(B, root)), None, A, method=method, stable=True)
     phi = 2 * (A * Q.value).sum(axis=mx.MATRIX)
     floor = max(mx.epsilon(D) ** 0.5, mx.rank_tolerance(D))
     definite = floor * (inverse * inverse).sum(axis=mx.MATRIX) < 1

@@ -15,12 +15,12 @@ from jaxou.linalg import expm, spectra
 from jaxou.linalg import matrices as mx
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.expm import Evolution
-from jaxou.linalg.fallback import QUICK, is_automatic
+from jaxou.linalg.fallback import is_automatic, is_quick
 from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.status import Solution, Status, exact, first_failure
 from jaxou.process import dissipation, stationary, validity
+from jaxou.process.gradients import in_tiles
 from jaxou.process.pytree import Parameters, fill_padding
-from jaxou.process.tiled import in_tiles
 
 
 class GenericProcess(Parameters):
@@ -182,8 +182,8 @@ class GenericProcess(Parameters):
 
     def _entropy_production(self, method: str) -> Solution:
         def solve(process: GenericProcess) -> Solution:
-            if method == QUICK and process.parity is None:
-                return dissipation.quick_entropy_production(process.B, process.D)
+            if is_quick(method) and process.parity is None and not self._knows_stability:
+                return dissipation.quick_entropy_production(process.B, process.D, method)
             return dissipation.entropy_production(process._problem(method), process.parity)
 
         return in_tiles(solve, self)

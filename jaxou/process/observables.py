@@ -1,21 +1,16 @@
-"""The list of observables, and the way from a caller's arguments to a compiled evaluation."""
+"""The list of observables, their arguments, and the checks that all of them share."""
 
 import math
 from collections.abc import Mapping
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxou import runtime
 from jaxou.linalg import kronecker
-from jaxou.linalg.arguments import as_numeric, broadcast_batches
-from jaxou.linalg.compiling import jit_for_batch
-from jaxou.linalg.fallback import with_fallback
-from jaxou.linalg.isolation import isolated
+from jaxou.linalg.fallback import full_form
 from jaxou.linalg.status import Solution, Status, first_failure
 from jaxou.process.generic import GenericProcess
 
@@ -64,8 +59,6 @@ ARGUMENT_RANKS = {"t": 0, "s": 0, "tau": 0, "omega": 0, "rtol": 0, "x": 1, "x0":
 
 OPTIONAL_ARGUMENTS = ("S0", "rtol")
 
-_APPENDED = ("t", "s", "tau", "omega")  # their axes follow the batch instead of joining it
-
 
 def default_arguments(dtype: np.dtype) -> dict[str, float]:
     return {"S0": 0.0, "rtol": float(jnp.finfo(dtype).eps) ** (2 / 3)}
@@ -91,7 +84,7 @@ def from_number(name: str, number: Array, process: GenericProcess) -> Array:
 
 def check_memory(name: str, method: str, process: GenericProcess) -> None:
     """Refuse what cannot fit on the device, before anything is compiled."""
-    if method == "kronecker":
+    if full_form(method) == "kronecker":
         kronecker.check_memory(kronecker.unknowns(process.N, process.N, True), process.dtype)
     # Much of the workspace is needed for one tile of a batch at a time.
     items = math.prod(process.batch_shape)
@@ -117,57 +110,3 @@ def solve(
         finite = jnp.isfinite(x).all(axis=tuple(range(x.ndim - ARGUMENT_RANKS[key], x.ndim)))
         status = first_failure((~finite, Status.NOT_FINITE), status)
     return Solution(value, status, jnp.broadcast_to(residual, status.shape))
-
-
-def evaluate(name: str, method: str, process: GenericProcess, given: Mapping[str, Any]) -> Solution:
-    """One observable, as a caller asks for it."""
-    if not given:
-        program = partial(_plain_program(process.batch_shape), name)
-        return with_fallback(program, process, method, GenericProcess._broadcast)
-    defaults, arguments = default_arguments(process.dtype), {}
-    for key, value in given.items():
-        x = as_numeric(key, defaults.get(key) if value is None else value, real=True)
-        check_shape(key, x.shape, process.N)
-        arguments[key] = x.astype(process.dtype)
-    return _with_arguments(name, process, method, arguments)
-
-
-def _plain(name: str, process: GenericProcess, method: str) -> Solution:
-    return isolated(partial(solve, name, method), process._broadcast())
-
-
-_plain_program = jit_for_batch(_plain, "name", "method")
-
-
-@partial(jax.jit, static_argnames=("name", "method"))
-def _with_arguments(
-    name: str, process: GenericProcess, method: str, arguments: dict[str, Array]
-) -> Solution:
-    """Gather the axes along which the process does not vary, so that it is solved only once."""
-    arguments = {k: x if x.ndim else from_number(k, x, process) for k, x in arguments.items()}
-    shapes = {k: x.shape[: x.ndim - ARGUMENT_RANKS[k]] for k, x in arguments.items()}
-    times = broadcast_batches({k: shape for k, shape in shapes.items() if k in _APPENDED})
-    states = {k: shape for k, shape in shapes.items() if k not in _APPENDED}
-    batch = broadcast_batches({"the process": process.batch_shape} | states)
-    varying = (1,) * (len(batch) - len(process.batch_shape)) + process.batch_shape
-    full = batch + times
-    item_axes = [axis for axis, length in enumerate(varying) if length != 1]
-    order = item_axes + [axis for axis in range(len(full)) if axis not in item_axes]
-    sorted_shape = tuple(full[axis] for axis in order)
-    items, points = sorted_shape[: len(item_axes)], math.prod(sorted_shape[len(item_axes) :])
-
-    def arrange(key: str, x: Array) -> Array:
-        own = x.shape[len(shapes[key]) :]
-        x = x if key in _APPENDED else x.reshape(shapes[key] + (1,) * len(times) + own)
-        x = jnp.moveaxis(jnp.broadcast_to(x, full + own), order, range(len(full)))
-        return x.reshape(*items, points, *own)
-
-    def restore(x: Array) -> Array:
-        x = x.reshape(sorted_shape + x.shape[len(items) + 1 :])
-        return jnp.moveaxis(x, range(len(full)), order)
-
-    arranged = {key: arrange(key, x) for key, x in arguments.items()}
-    solution = isolated(
-        partial(solve, name, method), process._broadcast()._reshaped(items), arranged
-    )
-    return jax.tree.map(restore, solution)

@@ -1,6 +1,5 @@
 """Exact trajectories: each step draws from the true Gaussian transition, whatever its length."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +9,8 @@ from jax import Array, lax
 
 from jaxou.linalg import matrices as mx
 from jaxou.linalg.arguments import as_numeric, broadcast_batches
+from jaxou.linalg.compiling import jit_for_batch
+from jaxou.linalg.fallback import with_fallback
 from jaxou.linalg.isolation import isolated
 from jaxou.linalg.status import Solution, Status, exact, first_failure
 from jaxou.process.generic import GenericProcess
@@ -30,22 +31,27 @@ def sample(process: GenericProcess, key: Array, times: Any, x0: Any, method: str
 
     if isinstance(times, jax.core.Tracer):
         steps = jnp.diff(times, prepend=times[:1] if x0 is None else jnp.zeros_like(times[:1]))
-        return _draw(process, method, key, steps.astype(process.dtype), jnp.arange(len(steps)), x0)
-    instants = np.asarray(times, float)
-    gaps = np.diff(instants, prepend=instants[0] if x0 is None else 0)
+        which: Any = jnp.arange(len(steps))
+    else:
+        steps, which = _distinct_steps(np.asarray(times, float), x0 is not None)
+    inputs = process, key, steps.astype(process.dtype), which, x0
+    return with_fallback(_program(process.batch_shape), inputs, method)
+
+
+def _distinct_steps(instants: np.ndarray, from_zero: bool) -> tuple[Any, np.ndarray]:
+    gaps = np.diff(instants, prepend=0 if from_zero else instants[0])
     if not (np.isfinite(instants).all() and (gaps >= 0).all()):
-        start = "" if x0 is None else ", and start at 0 (the time of x0) or later"
+        start = ", and start at 0 (the time of x0) or later" if from_zero else ""
         raise ValueError(f"times must be finite and in increasing order{start}")
     # Evenly spaced times have few distinct steps. Rounding their number up saves compilations.
     distinct, which = np.unique(gaps, return_inverse=True)
-    distinct = np.resize(distinct, min(len(gaps), max(32, 2 ** len(distinct).bit_length())))
-    return _draw(process, method, key, distinct.astype(process.dtype), which, x0)
+    return np.resize(distinct, min(len(gaps), max(32, 2 ** len(distinct).bit_length()))), which
 
 
-@partial(jax.jit, static_argnames="method")
 def _draw(
-    process: GenericProcess, method: str, key: Array, steps: Array, which: Array, x0: Array | None
+    inputs: tuple[GenericProcess, Array, Array, Array, Array | None], method: str
 ) -> Solution:
+    process, key, steps, which, x0 = inputs
     starts = {} if x0 is None else {"x0": x0.shape[:-1]}
     batch = broadcast_batches({"the process": process.batch_shape} | starts)
     process = process._broadcast(batch)
@@ -79,3 +85,6 @@ def _draw(
     return isolated(
         paths, (process, jnp.broadcast_to(steps, batch + steps.shape), which, x0, noise)
     )
+
+
+_program = jit_for_batch(_draw, "method")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.linalg import matrices as mx
-from jaxou.linalg.batched import matmul
+from jaxou.linalg.batched import matmul, stored
 from jaxou.linalg.equations import solve
 from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.scaling import exponent, power_of_two
@@ -97,7 +97,7 @@ def skew_in_units(B: Array, D: Array) -> Array:
     """
     bits = (jnp.finfo(B.dtype).nmant - math.ceil(math.log2(max(B.shape[-1], 1)))) // 2 - 1
     step = power_of_two(exponent(abs(B).max(axis=-1, keepdims=True, initial=0)) - bits)
-    B_head, D_head = jnp.round(B / step) * step, jnp.round(D * 2.0**bits) * 2.0**-bits
+    B_head, D_head = stored(jnp.round(B / step) * step), jnp.round(D * 2.0**bits) * 2.0**-bits
     rest = matmul(B_head, D - D_head) + matmul(B - B_head, D)
     return mx.antisymmetric_part(matmul(B_head, D_head)) + mx.antisymmetric_part(rest)
 

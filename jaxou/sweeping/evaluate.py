@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxou.linalg.fallback import QUICK, RETRY
+from jaxou.linalg.fallback import RETRY, is_quick
 from jaxou.linalg.isolation import masked
 from jaxou.linalg.status import INFINITE, Solution, Status, first_failure
 from jaxou.process import observables
@@ -80,7 +80,7 @@ def evaluate(
             variables[gradient_name(name, key)] = checked.value
             statuses.append(first_failure((checked.status != status, Status.NOT_CONVERGED)))
     status = first_failure(*statuses)
-    if request.method == QUICK:  # the adjoint solve, too, may need the fallback
+    if is_quick(request.method):  # the adjoint solve, too, may need the fallback
         retry = jnp.isin(jnp.stack(statuses), jnp.array([RETRY, Status.NOT_CONVERGED]))
         status = jnp.where(retry.any(axis=0), RETRY, status)
     return variables | {"status": status}

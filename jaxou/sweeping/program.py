@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxou.linalg.fallback import QUICK, RETRY
+from jaxou.linalg.compiling import options
+from jaxou.linalg.fallback import RETRY, quick_form
 from jaxou.sweeping.evaluate import Request, evaluate
 
 USER_CODE = threading.RLock()
@@ -20,7 +21,7 @@ class Program:
     def __init__(
         self, request: Request, build: Callable[..., Any], all_sizes: tuple[int, ...] | None
     ) -> None:
-        attempts = [replace(request, method=QUICK)] * (request.method == "auto") + [request]
+        attempts = [replace(request, method=quick_form(request.method)), request]
         self._functions = [
             jax.jit(functools.partial(evaluate, r, build, all_sizes)) for r in attempts
         ]
@@ -35,7 +36,9 @@ class Program:
             if (function, signature) not in self._compiled:
                 with USER_CODE:  # also keeps two threads from compiling the same program
                     if (function, signature) not in self._compiled:
-                        self._compiled[function, signature] = function.lower(*inputs).compile()
+                        self._compiled[function, signature] = function.lower(*inputs).compile(
+                            options()
+                        )
             results = jax.tree.map(np.asarray, self._compiled[function, signature](*inputs))
             if not (results["status"] == RETRY).any():
                 break

@@ -91,11 +91,11 @@ def test_schur_forms(rng, decompose, N, dtype):
     if np.iscomplexobj(a):
         a[-5:] += 1j * gaussian(rng, (5, N, N))
     form = jax.jit(decompose)(a)
-    T, U = np.asarray(form.T), np.asarray(form.rotate(form.U, 2, 1))
+    L, V = np.tril(form.L), np.asarray(form.V)
+    U = np.asarray(form.G.turn(V)) if form.G else V.conj().mT
     tolerance = 10 * N * np.finfo(dtype).eps
-    assert not np.tril(T, -1).any()
     assert abs(U @ U.conj().mT - np.eye(N)).max() < tolerance
-    for product, matrix in zip(U @ T @ U.conj().mT, a, strict=True):
+    for product, matrix in zip(U @ L @ U.conj().mT, a, strict=True):
         assert_close(product, matrix, tolerance)
 
 

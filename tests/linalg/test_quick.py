@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from jaxou.linalg import quick
+from jaxou.linalg import quick_doubling
 from jaxou.linalg.equations import solve
-from jaxou.linalg.fallback import QUICK, RETRY
+from jaxou.linalg.fallback import RETRY, quick_form
 
 from marks import slow_but
 from oracles import assert_close, backward_error, gaussian, stable
+
+QUICK = quick_form("auto")
 
 
 @pytest.mark.parametrize("N", slow_but([1, 3, 12, 13, 20, 21, 33, 65, 193], 3, 13, 21))
@@ -33,8 +35,8 @@ def test_the_adjoint_solves_with_the_transposed_inverses(rng, shape):
 
 
 def test_a_gradient_inverts_only_once(rng, monkeypatch):
-    calls, transform = [], quick._transform
-    monkeypatch.setattr(quick, "_transform", lambda *x: calls.append(x) or transform(*x))
+    calls, transform = [], quick_doubling.transform
+    monkeypatch.setattr(quick_doubling, "transform", lambda *x: calls.append(x) or transform(*x))
     jax.clear_caches()
     gradient = jax.grad(lambda a: solve(a, None, np.eye(7), method="auto").value.sum())
     jax.eval_shape(gradient, stable(rng, 7))

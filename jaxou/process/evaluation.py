@@ -1,0 +1,118 @@
+"""The way from a caller's arguments to the compiled program of an observable."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxou.linalg.arguments import as_numeric, broadcast_batches
+from jaxou.linalg.compiling import is_concrete, jit_for_batch
+from jaxou.linalg.fallback import quick_form, with_fallback
+from jaxou.linalg.isolation import isolated, masked
+from jaxou.linalg.status import Solution
+from jaxou.process import gradients
+from jaxou.process.generic import GenericProcess
+from jaxou.process.observables import (
+    ARGUMENT_RANKS,
+    OBSERVABLES,
+    check_shape,
+    default_arguments,
+    from_number,
+    solve,
+)
+
+_APPENDED = ("t", "s", "tau", "omega")  # their axes follow the batch instead of joining it
+
+
+def evaluate(name: str, method: str, process: GenericProcess, given: Mapping[str, Any]) -> Solution:
+    """One observable, as a caller asks for it."""
+    if not given:
+        is_number = name in OBSERVABLES and not OBSERVABLES[name].dims
+        run = _number if is_number and not is_concrete(process) else _without_arguments
+        return run(name, method, process)
+    defaults, arguments = default_arguments(process.dtype), {}
+    for key, value in given.items():
+        x = as_numeric(key, defaults.get(key) if value is None else value, real=True)
+        check_shape(key, x.shape, process.N)
+        arguments[key] = x.astype(process.dtype)
+    program = partial(_argument_program(process.batch_shape), name)
+    return with_fallback(program, (process, arguments), method)
+
+
+def _without_arguments(name: str, method: str, process: GenericProcess) -> Solution:
+    program = partial(_plain_program(process.batch_shape), name)
+    return with_fallback(program, process, method, GenericProcess._broadcast)
+
+
+_number = jax.custom_jvp(_without_arguments, nondiff_argnums=(0, 1))
+
+
+@_number.defjvp
+def _number_jvp(
+    name: str, method: str, primals: tuple[GenericProcess], tangents: tuple[GenericProcess]
+) -> tuple[Solution, Solution]:
+    """Outside `jit`, a first derivative too needs the safeguards only if an item is in doubt."""
+    if is_concrete(primals):
+        with jax.core.eval_context():
+            program = _gradient_program(primals[0].batch_shape)
+            solution, slopes, is_final = program(name, primals[0], quick_form(method))
+        if is_final:
+            return solution, gradients.tangent(solution, slopes, tangents[0])
+    return jax.jvp(partial(_without_arguments, name, method), primals, tangents)
+
+
+def _plain(name: str, process: GenericProcess, method: str) -> Solution:
+    return isolated(partial(solve, name, method), process._broadcast())
+
+
+def _with_gradient(
+    name: str, process: GenericProcess, method: str
+) -> tuple[Solution, dict[str, Array], Array]:
+    solution, slopes = gradients.with_gradient(partial(solve, name, method), process._broadcast())
+    solution = masked(solution)
+    # A sum is finite only if all its terms are.
+    total = sum(x.sum() for x in (solution.value, *slopes.values()))
+    return solution, slopes, jnp.isfinite(total)
+
+
+def _with_arguments(
+    name: str, inputs: tuple[GenericProcess, dict[str, Array]], method: str
+) -> Solution:
+    """Gather the axes along which the process does not vary, so that it is solved only once."""
+    process, arguments = inputs
+    arguments = {k: x if x.ndim else from_number(k, x, process) for k, x in arguments.items()}
+    shapes = {k: x.shape[: x.ndim - ARGUMENT_RANKS[k]] for k, x in arguments.items()}
+    times = broadcast_batches({k: shape for k, shape in shapes.items() if k in _APPENDED})
+    states = {k: shape for k, shape in shapes.items() if k not in _APPENDED}
+    batch = broadcast_batches({"the process": process.batch_shape} | states)
+    varying = (1,) * (len(batch) - len(process.batch_shape)) + process.batch_shape
+    full = batch + times
+    item_axes = [axis for axis, length in enumerate(varying) if length != 1]
+    order = item_axes + [axis for axis in range(len(full)) if axis not in item_axes]
+    sorted_shape = tuple(full[axis] for axis in order)
+    items, points = sorted_shape[: len(item_axes)], math.prod(sorted_shape[len(item_axes) :])
+
+    def arrange(key: str, x: Array) -> Array:
+        own = x.shape[len(shapes[key]) :]
+        x = x if key in _APPENDED else x.reshape(shapes[key] + (1,) * len(times) + own)
+        x = jnp.moveaxis(jnp.broadcast_to(x, full + own), order, range(len(full)))
+        return x.reshape(*items, points, *own)
+
+    def restore(x: Array) -> Array:
+        x = x.reshape(sorted_shape + x.shape[len(items) + 1 :])
+        return jnp.moveaxis(x, range(len(full)), order)
+
+    arranged = {key: arrange(key, x) for key, x in arguments.items()}
+    solution = isolated(
+        partial(solve, name, method), process._broadcast()._reshaped(items), arranged
+    )
+    return jax.tree.map(restore, solution)
+
+
+_plain_program = jit_for_batch(_plain, "name", "method")
+_gradient_program = jit_for_batch(_with_gradient, "name", "method")
+_argument_program = jit_for_batch(_with_arguments, "name", "method")
