@@ -12,6 +12,19 @@ class Case(NamedTuple):
 
 BOTH = (1, 2)
 
+_FIRST_CALLS: list[tuple[Any, ...]] = [
+    *(("dense Φ", BOTH, "dense", N) for N in (2, 4, 12, 100, 500)),
+    ("chain Φ", BOTH, "chain", 10**5),
+    ("network Φ", BOTH, "network", 500),
+    *((f"dense Φ by {name}", BOTH, "dense", 12, name) for name in ("schur", "kronecker")),
+    *(
+        (f"{kind} Φ under {call}", BOTH, kind, 100, "auto", call)
+        for call in ("grad", "jit")
+        for kind in ("dense", "chain", "network")
+    ),
+    ("dense Φ of an unstable B", BOTH, "dense", 100, "auto", "unstable"),
+]
+
 CASES = [
     *(Case(f"dense Lyapunov, N = {2**k}", "ratios.dense", (2**k,), BOTH) for k in range(1, 9)),
     Case("chain Φ, N = 100", "ratios.chain", (), BOTH),
@@ -23,18 +36,11 @@ CASES = [
     Case("gradient, network, N = 64", "costs.gradient", ("network", 64, 10_000)),
     Case("gradient, chain, N = 100", "costs.gradient", ("chain", 100, 4000)),
     *(
-        Case(f"first call of Φ, {kind}, N = {N}", "costs.first_call", (kind, N), (2,))
-        for kind, N in [
-            ("dense", 2),
-            ("dense", 4),
-            ("dense", 12),
-            ("dense", 100),
-            ("dense", 500),
-            ("chain", 10**5),
-            ("network", 500),
-        ]
+        Case(
+            f"first call, {title}, N = {arguments[1]}", "costs.first_call", tuple(arguments), cores
+        )
+        for title, cores, *arguments in _FIRST_CALLS
     ),
-    Case("first call of Φ, schur, N = 32", "costs.first_call", ("dense", 32, "schur"), (2,)),
     Case("repeated call, solve_lyapunov, N = 4", "costs.latency", ("solve",)),
     Case("repeated call, dense Φ, N = 4", "costs.latency", ("dense",)),
     Case("repeated call, chain Φ, N = 10", "costs.latency", ("chain",)),

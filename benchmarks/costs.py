@@ -37,9 +37,17 @@ def gradient(kind: str, N: int, count: int) -> Row:
     return {"value": times[1] / times[0], "unit": "× Φ alone"}
 
 
-def first_call(kind: str, N: int, method: Any = "auto") -> Row:
+def first_call(kind: str, N: int, method: Any = "auto", call: str = "plain") -> Row:
+    """What the first call takes longer than the second."""
     process = _process(kind, N, 1)
-    first, again = (once(lambda: process.entropy_production(method=method))[0] for _ in range(2))
+    if call == "unstable":
+        process = jaxou.OUProcess(-np.asarray(process.B), process.D)
+
+    def phi(process: jaxou.OUProcess) -> Any:
+        return process.entropy_production(method=method, full_output=True).value
+
+    calls = {"jit": jax.jit(phi), "grad": jax.grad(lambda process: phi(process).sum())}
+    first, again = (once(lambda: calls.get(call, phi)(process))[0] for _ in range(2))
     return {"value": first - again, "unit": "s"}
 
 

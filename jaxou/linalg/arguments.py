@@ -12,12 +12,18 @@ from jax import Array
 
 
 def as_arrays(arguments: Mapping[str, Any], *, real: bool = False) -> list[Array]:
-    """Convert named arguments to arrays of one floating-point type."""
+    """Convert named arguments to JAX arrays of one floating-point type."""
+    cast = as_operands(arguments, real=real)
+    on_host = [x for x in cast if isinstance(x, np.ndarray)]
+    moved = iter(jax.device_put(on_host) if on_host else ())
+    return [next(moved) if isinstance(x, np.ndarray) else x for x in cast]
+
+
+def as_operands(arguments: Mapping[str, Any], *, real: bool = False) -> list[Any]:
+    """`as_arrays` for a jitted function, which moves a small NumPy array ten times as fast."""
     arrays = [as_numeric(name, value, real=real) for name, value in arguments.items()]
     dtype = common_dtype(arguments.values(), arrays)
-    cast = [_cast(array, dtype) for array in arrays]
-    moved = iter(jax.device_put([x for x in cast if isinstance(x, np.ndarray)]))
-    return [next(moved) if isinstance(x, np.ndarray) else x for x in cast]
+    return [_cast(array, dtype) for array in arrays]
 
 
 def common_dtype(values: Iterable[Any], arrays: Sequence[Array | np.ndarray]) -> np.dtype:
@@ -88,6 +94,8 @@ def square_size(name: str, matrix: Array) -> int:
 
 def broadcast_batches(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
     """The common batch shape of named arguments."""
+    if len(distinct := set(shapes.values())) == 1:
+        return distinct.pop()
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:

@@ -1,4 +1,4 @@
-"""Run a named method in tiles, or for "auto", pass each item on until a method solves it."""
+"""Run a method or its quick attempt. "auto" passes each item on until a method solves it."""
 
 from functools import partial
 from typing import Literal, get_args
@@ -47,9 +47,8 @@ def solve_batch(
     if name in ("kronecker", "schur"):
         # Tracing the QR iteration of the other devices would add a tenth to the first call.
         lapack = name == "schur" and runtime.has_only_cpus()
-        return quick.by_method(
-            schur.invert_on_cpu if lapack else _INVERSES[name], tile, stable, a, b, q
-        ), None
+        direct = schur.invert_on_cpu if lapack else _INVERSES[name]
+        return quick.by_method(direct, tile, stable, a, b, q), None
     if name == "auto" and real_lyapunov and size == 2:
         solution = quick.by_cramer(stable, a, q)
     else:

@@ -84,14 +84,17 @@ def invert(operator: Operator) -> Inverse:
 
 
 def _shift(operator: Operator, sides: tuple[Array, ...]) -> tuple[Array, Array]:
-    """The geometric mean of the eigenvalues' moduli, and whether every side is singular."""
+    """The geometric mean of the eigenvalues' moduli, and whether every side is singular.
+
+    The larger side decides. A shift between two distant spectra would shrink neither.
+    """
     logs, singular, trace = [], [], []
     for side in sides:
         pivots = factor(side).pivots
         logs.append(jnp.log(jnp.where(pivots > 0, pivots, operator.norm)).mean(1, keepdims=True))
         singular.append(anywhere(pivots <= side.shape[-2] * operator.margin))
         trace.append(diagonal_column(side).real.mean(1, keepdims=True))
-    size = jnp.where(operator.norm > 0, _DETUNING * jnp.exp((logs[0] + logs[-1]) / 2), 1)
+    size = jnp.where(operator.norm > 0, _DETUNING * jnp.exp(jnp.maximum(logs[0], logs[-1])), 1)
     if not operator.stable:
         size = jnp.where(trace[0] + trace[-1] < 0, -size, size)
     return size, singular[0] & singular[-1]

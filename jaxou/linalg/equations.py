@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxou.linalg.arguments import as_arrays, broadcast_batches, check_choice, square_size
+from jaxou.linalg.arguments import as_operands, broadcast_batches, check_choice, square_size
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.compiling import jit_for_batch
 from jaxou.linalg.dispatch import METHODS, MethodName, solve_batch
@@ -62,11 +62,10 @@ def solve_lyapunov(
         SolveError: if a single concrete equation has no answer. In a batch or under a JAX
             transformation, that item is NaN instead.
     """
-    a, q = as_arrays({"a": a, "q": q})
+    a, q = as_operands({"a": a, "q": q})
     size = square_size("a", a)
     batch = _check({"a": a, "q": q}, (size, size), method)
-    solution = with_fallback(_program(batch), (a, None, q), method, _broadcast)
-    return deliver(solution, full_output, _EXPLANATIONS)
+    return deliver(_evaluate((a, None, q), batch, method), full_output, _EXPLANATIONS)
 
 
 @overload
@@ -84,10 +83,9 @@ def solve_sylvester(
 
     The options, the cost and the failures are those of `solve_lyapunov`.
     """
-    a, b, q = as_arrays({"a": a, "b": b, "q": q})
+    a, b, q = as_operands({"a": a, "b": b, "q": q})
     batch = _check({"a": a, "b": b, "q": q}, (square_size("a", a), square_size("b", b)), method)
-    solution = with_fallback(_program(batch), (a, b, q), method, _broadcast)
-    return deliver(solution, full_output, _EXPLANATIONS)
+    return deliver(_evaluate((a, b, q), batch, method), full_output, _EXPLANATIONS)
 
 
 def _check(matrices: dict[str, Array], shape: tuple[int, int], method: str) -> tuple[int, ...]:
@@ -102,6 +100,12 @@ def _check(matrices: dict[str, Array], shape: tuple[int, int], method: str) -> t
 
 
 Matrices = tuple[Array, Array | None, Array]
+
+
+def _evaluate(matrices: Matrices, batch: tuple[int, ...], method: str) -> Solution:
+    # Doubling diverges on a spectrum on both sides of the imaginary axis, with or without care.
+    second = "schur" if method == "auto" else None
+    return with_fallback(_program(batch), matrices, method, _broadcast, second)
 
 
 def _broadcast(matrices: Matrices) -> Matrices:

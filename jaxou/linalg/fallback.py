@@ -6,6 +6,7 @@ and marks the items that need more.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -42,28 +43,37 @@ def with_fallback(
     inputs: Any,
     method: str,
     broadcast: Callable[[Any], Any] | None = None,
+    if_diverged: str | None = None,
 ) -> Solution:
     """`solve(inputs, method)`.
 
     `broadcast` gives every leaf of `inputs` the batch shape of the status. Without it the items
-    cannot be picked out, so all are solved again if one has to be.
+    cannot be picked out, so all are solved again if one has to be. The method `if_diverged` gets
+    a quick attempt of its own at the items that the first one leaves with a residual of NaN.
     """
     if not is_concrete(inputs):
         return solve(inputs, method)
     solution = solve(inputs, quick_form(method))
-    if not is_concrete(solution):  # constants inside the caller's jit
+    if isinstance(solution.status, jax.core.Tracer):  # constants inside the caller's jit
         return solve(inputs, method)
-    retry = np.asarray(solution.status) == RETRY
-    if not retry.any():
+
+    def again(method: str, wanted: np.ndarray) -> Solution:
+        if not wanted.any():
+            return solution
+        if wanted.all():
+            return solve(inputs, method)
+        if broadcast is None:
+            return _choose(wanted, solve(inputs, method), solution)
+        # Repeating items up to a power of four keeps the number of compiled shapes small.
+        count = 4 ** int(np.ceil(np.log2(wanted.sum()) / 2))
+        where = tuple(np.resize(index, count) for index in wanted.nonzero())
+        return _put(where, solve(_take(broadcast, where, inputs), method), solution)
+
+    if not (np.asarray(solution.status) == RETRY).any():
         return solution
-    if retry.ndim == 0:
-        return solve(inputs, method)
-    if broadcast is None:
-        return _choose(retry, solve(inputs, method), solution)
-    # Repeating items up to a power of four keeps the number of compiled shapes small.
-    count = 4 ** int(np.ceil(np.log2(retry.sum()) / 2))
-    where = tuple(np.resize(index, count) for index in retry.nonzero())
-    return _put(where, solve(_take(where, broadcast(inputs)), method), solution)
+    if if_diverged:
+        solution = again(quick_form(if_diverged), np.isnan(solution.residual))
+    return again(method, np.asarray(solution.status) == RETRY)
 
 
 @jax.jit
@@ -71,9 +81,9 @@ def _choose(flags: jax.Array, chosen: Solution, otherwise: Solution) -> Solution
     return jax.tree.map(lambda x, y: jnp.where(per_item(flags, x), x, y), chosen, otherwise)
 
 
-@jax.jit
-def _take(where: tuple[jax.Array, ...], inputs: Any) -> Any:
-    return jax.tree.map(lambda x: x[where], inputs)
+@partial(jax.jit, static_argnums=0)
+def _take(broadcast: Callable[[Any], Any], where: tuple[jax.Array, ...], inputs: Any) -> Any:
+    return jax.tree.map(lambda x: x[where], broadcast(inputs))
 
 
 @jax.jit

@@ -43,7 +43,7 @@ class Layout(NamedTuple):
         return batched.diagonal_column(x).sum(axis=self.rows, keepdims=True)
 
     def total(self, x: Array) -> Array:
-        if x.shape[self.columns] > _ROWS_FIRST_UP_TO:
+        if x.shape[self.columns] > _ROWS_FIRST_UP_TO or x.shape[self.items] == 1:
             return x.sum(axis=(self.rows, self.columns), keepdims=True)
         # Adding whole rows first lets the compiler use vectors.
         rows = lax.optimization_barrier(x.sum(axis=self.rows, keepdims=True))

@@ -129,9 +129,10 @@ def _solve(
     sides: list[Array],
     q: Array,
 ) -> tuple[Array, Array]:
-    """The solution for one tile, and its backward error, which is ∞ if anything is in doubt.
+    """The solution for one tile, and its backward error.
 
-    `attempt` gives an approximate solution for any right side, and whether it has succeeded.
+    `attempt` gives an approximate solution for any right side, and whether it has succeeded. The
+    error is ∞ if anything is in doubt, and NaN if finite inputs have given a result beyond reason.
     """
     product, lyapunov = layout.matmul, len(sides) == 1
     q_norm = jnp.sqrt(layout.square_norm(q))
@@ -167,4 +168,6 @@ def _solve(
     start: Any = jnp.zeros_like(q), q, q_norm, jnp.full_like(q_norm, _UNTRIED)
     x, _, terms, error = lax.while_loop(lambda state: rough(state[3]).any(), correct, start)
     sound = _is_sound(norm, terms, q_norm, layout.total(batched.magnitude(q)) == 0)
-    return layout.leave(x), jnp.where(sound, error, jnp.inf).reshape(-1)
+    diverged = ~(terms * jnp.finfo(terms.dtype).eps <= q_norm) & (norm + q_norm < jnp.inf)
+    error = jnp.where(sound, error, jnp.where(diverged, jnp.nan, jnp.inf))
+    return layout.leave(x), error.reshape(-1)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxou.linalg.batched import magnitude
+from jaxou.linalg.batched import magnitude, stored
 
 _MAX_BALANCING_STEPS = 64
 
@@ -48,7 +48,7 @@ def balance(matrix: Array) -> Array:
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         steps, scale, _ = state
-        factor = _correction(size * (scale.mT / scale))
+        factor = stored(_correction(size * (scale.mT / scale)))
         return steps + 1, scale * factor, (factor != 1).any()
 
     start = (jnp.array(0), jnp.ones_like(size[..., :1]), jnp.array(True))

@@ -7,13 +7,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxou.linalg.arguments import as_numeric, broadcast_batches
+from jaxou.linalg.batched import stored
 from jaxou.linalg.compiling import is_concrete, jit_for_batch
 from jaxou.linalg.fallback import quick_form, with_fallback
 from jaxou.linalg.isolation import isolated, masked
-from jaxou.linalg.status import Solution
+from jaxou.linalg.status import Solution, per_item
 from jaxou.process import gradients
 from jaxou.process.generic import GenericProcess
 from jaxou.process.observables import (
@@ -32,7 +34,7 @@ def evaluate(name: str, method: str, process: GenericProcess, given: Mapping[str
     """One observable, as a caller asks for it."""
     if not given:
         is_number = name in OBSERVABLES and not OBSERVABLES[name].dims
-        run = _number if is_number and not is_concrete(process) else _without_arguments
+        run = _number if is_number and not is_concrete(process._arrays) else _without_arguments
         return run(name, method, process)
     defaults, arguments = default_arguments(process.dtype), {}
     for key, value in given.items():
@@ -56,13 +58,22 @@ def _number_jvp(
     name: str, method: str, primals: tuple[GenericProcess], tangents: tuple[GenericProcess]
 ) -> tuple[Solution, Solution]:
     """Outside `jit`, a first derivative too needs the safeguards only if an item is in doubt."""
-    if is_concrete(primals):
-        with jax.core.eval_context():
-            program = _gradient_program(primals[0].batch_shape)
-            solution, slopes, is_final = program(name, primals[0], quick_form(method))
-        if is_final:
-            return solution, gradients.tangent(solution, slopes, tangents[0])
-    return jax.jvp(partial(_without_arguments, name, method), primals, tangents)
+    in_full = partial(jax.jvp, partial(_without_arguments, name, method), primals, tangents)
+    if not is_concrete(primals):
+        return in_full()
+    with jax.core.eval_context():
+        program = _gradient_program(primals[0].batch_shape)
+        solution, slopes, final = program(name, primals[0], quick_form(method))
+    final = np.asarray(final)
+    if not final.any():
+        return in_full()
+    tangent = gradients.tangent(solution, slopes, tangents[0])
+    if final.all():
+        return solution, tangent
+    # The other items keep the very numbers that they would have without these.
+    redone, change = in_full()
+    tangent = tangent._replace(value=jnp.where(final, tangent.value, change.value))
+    return jax.tree.map(partial(jnp.where, final), solution, redone), tangent
 
 
 def _plain(name: str, process: GenericProcess, method: str) -> Solution:
@@ -72,11 +83,13 @@ def _plain(name: str, process: GenericProcess, method: str) -> Solution:
 def _with_gradient(
     name: str, process: GenericProcess, method: str
 ) -> tuple[Solution, dict[str, Array], Array]:
+    """The solution, its gradients, and the items for which both are final. The others' are 0."""
     solution, slopes = gradients.with_gradient(partial(solve, name, method), process._broadcast())
-    solution = masked(solution)
+    solution, batch_axes = masked(solution), len(process.batch_shape)
     # A sum is finite only if all its terms are.
-    total = sum(x.sum() for x in (solution.value, *slopes.values()))
-    return solution, slopes, jnp.isfinite(total)
+    totals = (x.sum(axis=tuple(range(batch_axes, x.ndim))) for x in slopes.values())
+    final = stored(jnp.isfinite(sum(totals, solution.value)))
+    return solution, {k: jnp.where(per_item(final, x), x, 0) for k, x in slopes.items()}, final
 
 
 def _with_arguments(

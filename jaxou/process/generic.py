@@ -182,6 +182,7 @@ class GenericProcess(Parameters):
 
     def _entropy_production(self, method: str) -> Solution:
         def solve(process: GenericProcess) -> Solution:
+            # A model knows its status and its skew part better than its matrices tell.
             if is_quick(method) and process.parity is None and not self._knows_stability:
                 return dissipation.quick_entropy_production(process.B, process.D, method)
             return dissipation.entropy_production(process._problem(method), process.parity)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxou.linalg import matrices as mx
 from jaxou.linalg.arguments import as_numeric, broadcast_batches
+from jaxou.linalg.batched import stored
 from jaxou.linalg.compiling import jit_for_batch
 from jaxou.linalg.fallback import with_fallback
 from jaxou.linalg.isolation import isolated
@@ -55,7 +56,7 @@ def _draw(
     starts = {} if x0 is None else {"x0": x0.shape[:-1]}
     batch = broadcast_batches({"the process": process.batch_shape} | starts)
     process = process._broadcast(batch)
-    noise = jax.random.normal(key, (*batch, len(which) + 1, process.N), process.dtype)
+    noise = stored(jax.random.normal(key, (*batch, len(which) + 1, process.N), process.dtype))
 
     def paths(inputs: tuple[Any, ...]) -> Solution:
         process, steps, which, x0, noise = inputs
@@ -69,11 +70,12 @@ def _draw(
         )
         if x0 is None:
             S = process._covariance(method)
-            x0 = mx.apply(mx.semidefinite_root(S.value), noise[0])
+            W = jnp.concatenate([W, S.value[..., None, :, :]], axis=-3)
             status = first_failure(S.status, status)
         else:
             status = first_failure((~jnp.isfinite(x0).all(axis=-1), Status.NOT_FINITE), status)
         G, roots = jnp.moveaxis(G, -3, 0), jnp.moveaxis(mx.semidefinite_root(W), -3, 0)
+        x0 = mx.apply(roots[-1], noise[0]) if x0 is None else x0
 
         def advance(x: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
             x = mx.apply(G[step[0]], x) + mx.apply(roots[step[0]], step[1])

@@ -48,12 +48,12 @@ class Problem(NamedTuple):
     def covariance(self) -> Solution:
         """S, from B S + S Bᵀ = 2D."""
         S = self.solve(self.B, self.D)
-        return S._replace(value=S.value + S.value.mT)
+        return S._replace(value=2 * mx.symmetric_part(S.value))
 
     def irreversibility(self) -> Solution:
         """Q, from an equation of its own, since B S − D cancels near equilibrium."""
         Q = self.solve(self.B, self.skew)
-        return Q._replace(value=Q.value - Q.value.mT)
+        return Q._replace(value=2 * mx.antisymmetric_part(Q.value))
 
 
 class Whitening(NamedTuple):

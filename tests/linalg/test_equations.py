@@ -1,5 +1,7 @@
 """Values, types and batches of the two front doors."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -13,17 +15,20 @@ from marks import slow_but
 from oracles import METHODS, assert_close, backward_error, by_kronecker, gaussian, stable
 
 TOLERANCE = {np.float64: 1e-14, np.complex128: 1e-14, np.float32: 6e-6, np.complex64: 6e-6}
+# A plain call takes a method's quick attempt, and `jit` the full method.
+CALLS = [pytest.param(lambda f: f, id="plain"), pytest.param(jax.jit, marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("N", "dtype"), [(1, np.float64), (2, np.complex128), (9, np.float32)])
-def test_lyapunov_matches_scipy(rng, method, N, dtype):
+@pytest.mark.parametrize("call", CALLS)
+def test_lyapunov_matches_scipy(rng, call, method, N, dtype):
     complex_ = np.issubdtype(dtype, np.complexfloating)
     a = stable(rng, N, (6,), complex_).astype(dtype)
     a[3:] *= -1  # the control engineer's sign
     q = gaussian(rng, (6, N, N), complex_).astype(dtype)
     q[0] += q[0].conj().T
-    x, status, residual = solve_lyapunov(a, q, method=method, full_output=True)
+    x, status, residual = call(partial(solve_lyapunov, method=method, full_output=True))(a, q)
     assert x.dtype == dtype
     assert not status.any()
     a, q = a.astype(complex), q.astype(complex)
@@ -36,11 +41,12 @@ def test_lyapunov_matches_scipy(rng, method, N, dtype):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("n", "m", "dtype"), [(3, 1, np.float64), (4, 7, np.complex64)])
-def test_rectangular_sylvester_broadcasts(rng, method, n, m, dtype):
+@pytest.mark.parametrize("call", CALLS)
+def test_rectangular_sylvester_broadcasts(rng, call, method, n, m, dtype):
     complex_ = np.issubdtype(dtype, np.complexfloating)
     a, b = stable(rng, n, (2, 1), complex_).astype(dtype), stable(rng, m, (3,)).astype(dtype)
     q = gaussian(rng, (n, m), complex_).astype(dtype)
-    x, status, residual = solve_sylvester(a, b, q, method=method, full_output=True)
+    x, status, residual = call(partial(solve_sylvester, method=method, full_output=True))(a, b, q)
     assert (x.dtype, status.shape, residual.shape) == (dtype, (2, 3), (2, 3))
     assert_close(x, by_kronecker(a, b, q), 30 * TOLERANCE[dtype])
     assert backward_error(a.astype(complex), b, q, x).max() < TOLERANCE[dtype]

@@ -47,6 +47,14 @@ def test_mixed_spectrum(method):
     assert_close(x, [[1 / 2, -1 / 2], [-1 / 2, -1 / 6]], 1e-15)
 
 
+def test_doubling_takes_sides_of_very_different_sizes(rng):
+    a, b, q = stable(rng, 4), stable(rng, 3), gaussian(rng, (4, 3))
+    sizes = np.array([1e-100, 1e-35, 1e35, 1e100])[:, None, None]
+    x = jax.jit(lambda a: solve_sylvester(a, b, q, method="doubling"))(sizes * a)
+    for item, expected in zip(x, by_kronecker(sizes * a, b, q), strict=True):
+        assert_close(item, expected, 1e-13)
+
+
 def test_doubling_refuses_a_mixed_spectrum_and_names_the_remedy():
     with pytest.raises(SolveError, match="'schur' take any spectrum"):
         solve_lyapunov(np.diag([1, -3]), np.ones((2, 2)), method="doubling")

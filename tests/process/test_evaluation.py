@@ -1,0 +1,93 @@
+"""A plain call compiles the safeguards only for an item that needs them, and compiles once."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxou import OUProcess, SpinChain, Status, solve_lyapunov
+from jaxou.linalg import compiling, dispatch
+
+import oracles
+from marks import slow_but
+from oracles import METHODS, assert_close, derivative, gaussian, positive, stable
+
+
+@pytest.fixture
+def no_safeguards(monkeypatch):
+    def refuse(*_):
+        raise AssertionError("a full method was traced")
+
+    jax.clear_caches()
+    monkeypatch.setattr(dispatch, "solve_tile", refuse)
+
+
+@pytest.mark.usefixtures("no_safeguards")
+@pytest.mark.parametrize("method", slow_but(METHODS, "auto", "schur"))
+def test_phi_and_its_gradient_come_from_the_quick_attempt(rng, method, compilations):
+    B, D = stable(rng, 5, gap=1), positive(rng, 5)
+    dB, dD = gaussian(rng, (5, 5)), positive(rng, 5) - np.eye(5)
+
+    def phi(B, D):
+        return OUProcess(B, D).entropy_production(method=method)
+
+    def reference(B, D):
+        return oracles.stationary(B, D)[2]
+
+    assert phi(B, D) == pytest.approx(reference(B, D), rel=1e-12)
+    by_B, by_D = jax.grad(phi, (0, 1))(B, D)
+    expected = derivative(lambda B: reference(B, D), B, dB)
+    assert np.vdot(by_B, dB) == pytest.approx(expected, rel=1e-9)
+    expected = derivative(lambda D: reference(B, D), D, dD)
+    assert np.vdot(by_D, dD) == pytest.approx(expected, rel=1e-9)
+
+    compilations.clear()
+    phi(2 * B, D)
+    jax.grad(phi, (0, 1))(2 * B, D)
+    assert compilations == []
+    with pytest.raises(AssertionError, match="a full method"):
+        phi(-B, D)
+
+
+@pytest.mark.usefixtures("no_safeguards")
+def test_a_spectrum_on_both_sides_needs_no_safeguards(rng):
+    a, q = stable(rng, 4, (5,)), gaussian(rng, (5, 4, 4))
+    a[1:3] = gaussian(rng, (2, 4, 4)) + np.diag([5, 5, -9, -9])
+    assert_close(solve_lyapunov(a, q), oracles.by_kronecker(a, a.mT, q), 1e-13)
+
+
+def test_a_failed_item_changes_no_bit_of_the_others(rng):
+    good, D = stable(rng, 3, (4,)), positive(rng, 3)
+    mixed = good * np.array([1, -1, 1, 1])[:, None, None]
+    others = [0, 2, 3]
+
+    def total(B):
+        phi = OUProcess(B, D).entropy_production(method="doubling")
+        return phi.sum(), phi
+
+    def correlation(B):
+        return OUProcess(B, D).correlation(0.0, method="doubling", full_output=True)
+
+    for clean, spoiled in [
+        *zip(*(jax.grad(total, has_aux=True)(B) for B in (good, mixed)), strict=True),
+        (correlation(good).value, correlation(mixed).value),
+    ]:
+        assert np.isnan(spoiled[1]).all()
+        np.testing.assert_array_equal(np.asarray(spoiled)[others], np.asarray(clean)[others])
+    assert correlation(mixed).status.tolist() == [0, Status.UNSTABLE, 0, 0]
+    assert_close(correlation(mixed).value[0], oracles.stationary(good[0], D)[0], 1e-13)
+
+
+def test_a_shared_parameter_keeps_the_gradient_of_the_good_items():
+    def total(V):
+        return jnp.nansum(SpinChain(3, [0.3, 5.0, 0.4], V).entropy_production())
+
+    expected = derivative(lambda V: oracles.chain_phi(3, np.array([0.3, 0.4]), V).sum(), 0.5)
+    assert jax.grad(total)(0.5) == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_caller_s_own_optimisation_level_is_kept(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    assert compiling.options() == {"xla_backend_optimization_level": 1}
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
+    assert compiling.options() == {}
