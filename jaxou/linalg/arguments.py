@@ -10,17 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+_SMALL = 4096
+# `jax.device_put` alone would take longer than the solution of a small problem.
+_move_small = jax.jit(lambda arrays: arrays)
+
 
 def as_arrays(arguments: Mapping[str, Any], *, real: bool = False) -> list[Array]:
     """Convert named arguments to JAX arrays of one floating-point type."""
     cast = as_operands(arguments, real=real)
     on_host = [x for x in cast if isinstance(x, np.ndarray)]
-    moved = iter(jax.device_put(on_host) if on_host else ())
+    move = _move_small if sum(x.size for x in on_host) <= _SMALL else jax.device_put
+    moved = iter(move(on_host) if on_host else ())
     return [next(moved) if isinstance(x, np.ndarray) else x for x in cast]
 
 
 def as_operands(arguments: Mapping[str, Any], *, real: bool = False) -> list[Any]:
-    """`as_arrays` for a jitted function, which moves a small NumPy array ten times as fast."""
+    """`as_arrays` for the arguments of a jitted function, which moves NumPy arrays itself."""
     arrays = [as_numeric(name, value, real=real) for name, value in arguments.items()]
     dtype = common_dtype(arguments.values(), arrays)
     return [_cast(array, dtype) for array in arrays]

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxou import runtime
 from jaxou.linalg.batched import stored
 from jaxou.linalg.status import Solution, Status, first_failure
+from jaxou.models.chain_recursion import sum_nodes
 
 _BLOCK = 8  # nodes evaluated together; the rules have 8, 16, 32, … nodes
 _LANDEN_STEPS = 9  # enough for the two scales of the node map to differ by 1e16
@@ -21,7 +22,9 @@ _LANDEN_STEPS = 9  # enough for the two scales of the node map to differ by 1e16
 
 def tile_size(order: int) -> int:
     """How many chains to advance together."""
-    return (8 if order == 0 else 4) if runtime.on_cpu() else 2**14
+    if not runtime.on_cpu():
+        return 2**14
+    return 8 if order == 0 or runtime.has_older_compiler() else 2
 
 
 def _band(K: Array, V: Array, n: int | Array) -> tuple[Array, Array]:
@@ -88,7 +91,7 @@ def integrate(order: int, max_nodes: int, sizes: Array, K: Array, V: Array) -> S
         angle, share = _angles(rule.blocks, K.dtype)
         omega, weight = nodes(angle[:, None])
         weight *= share[:, None]
-        sums, _ = jet(lambda K, V: (_sum_nodes(sizes, K, V, omega, weight), None), order, K, V)
+        sums, _ = jet(lambda K, V: (sum_nodes(sizes, K, V, omega, weight), None), order, K, V)
         blocks, total = rule.blocks + 1, rule.total + sums
         value = total / (nodes.mean * _BLOCK * blocks.astype(K.dtype))
         change = abs(value - rule.value) / (abs(value) + jnp.where(is_value, 0, abs(value[0])))
@@ -165,36 +168,3 @@ class _NodeMap:
         omega = self.mean / jnp.tan(angle)
         (omega, _), _ = lax.scan(descend, (omega, jnp.ones_like(omega)), self.levels, reverse=True)
         return omega, jnp.hypot(omega, self.high) * jnp.hypot(omega, self.low)
-
-
-def _sum_nodes(sizes: Array, K: Array, V: Array, omega: Array, weight: Array) -> Array:
-    """Σ weight · f(ω) over the nodes on the first axis, of shape (sizes, items)."""
-    # Flat arrays and real arithmetic, so that the compiler vectorises each line. In the notation
-    # of the manual, ξ = a x, η = b y, h = g r and cross = ξ η |g|².
-    a, b = (jnp.broadcast_to(x, omega.shape).reshape(-1) for x in (K * (1 + V), K * (1 - V)))
-    w, aa, bb, ab = omega.reshape(-1), a * a, b * b, a * b
-    keep = lax.optimization_barrier
-
-    def add_site(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        g_re, g_im, g2, h_re, h_im, x, y, cross, f, lost = state
-        # `keep` stops the compiler from repeating a line inside each result that uses it.
-        u_re, u_im, x, y = keep((ab * g_re, ab * g_im, aa * g2 * x, bb * g2 * y))
-        r_re = u_re * (cross + h_re) - u_im * h_im - g_re
-        r_im = u_im * (cross + h_re) + u_re * h_im + (g_im + x + y)
-        g2 = 1 / ((1 - u_re) ** 2 + (w - u_im) ** 2)
-        g2, r_re, r_im, x, y = keep((g2, r_re, r_im, x + 2 * g_im, y + 2 * g_im))
-        g_re, g_im, cross = keep(((1 - u_re) * g2, (u_im - w) * g2, ab * x * y * g2))
-        h_re, h_im = keep(g_re * r_re - g_im * r_im), g_re * r_im + g_im * r_re
-        # Kahan's summation: a plain sum of N nearly equal terms drifts by N eps.
-        term = lost - cross - 2 * h_re
-        lost = lax.stop_gradient(term - ((f + term) - f))
-        return g_re, g_im, g2, h_re, h_im, x, y, cross, f + term, lost
-
-    def grow(state: tuple[Array, ...], span: tuple[Array, Array]) -> tuple[Any, Array]:
-        state = lax.fori_loop(*span, add_site, state)
-        return state, (weight * state[-2].reshape(omega.shape)).sum(axis=0)
-
-    g2 = 1 / (1 + w**2)
-    one_site = (g2, -w * g2, g2, *[jnp.zeros_like(w)] * 7)
-    starts = jnp.concatenate([jnp.ones_like(sizes[:1]), sizes[:-1]])
-    return lax.scan(grow, one_site, (starts, sizes))[1]
