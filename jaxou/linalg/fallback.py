@@ -5,18 +5,20 @@ transformation they have to be part of the program. For concrete inputs a quick 
 and marks the items that need more.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxou.linalg.compiling import is_concrete
-from jaxou.linalg.status import Solution, per_item
+from jaxou.linalg.status import Solution
+from jaxou.linalg.tiling import redo
 
 _QUICK = "quick "
+_ROUNDS = 64  # at most, for `retried`
 RETRY = np.int8(-1)
 """The status of an item that a quick attempt leaves to the full method. Callers never see it."""
 
@@ -39,7 +41,7 @@ def is_automatic(method: str) -> bool:
 
 
 def with_fallback(
-    solve: Callable[[Any, str], Solution],
+    solve: Callable[..., Solution],
     inputs: Any,
     method: str,
     broadcast: Callable[[Any], Any] | None = None,
@@ -47,9 +49,10 @@ def with_fallback(
 ) -> Solution:
     """`solve(inputs, method)`.
 
-    `broadcast` gives every leaf of `inputs` the batch shape of the status. Without it the items
-    cannot be picked out, so all are solved again if one has to be. The method `if_diverged` gets
-    a quick attempt of its own at the items that the first one leaves with a residual of NaN.
+    `broadcast` gives every leaf of `inputs` the batch shape of the status, so that items can be
+    picked out. Without it, `solve` gets the first solution as a third argument, for `retried`. The
+    method `if_diverged` gets a quick attempt of its own at the items that the first one leaves with
+    a residual of NaN.
     """
     if not is_concrete(inputs):
         return solve(inputs, method)
@@ -63,7 +66,7 @@ def with_fallback(
         if wanted.all():
             return solve(inputs, method)
         if broadcast is None:
-            return _choose(wanted, solve(inputs, method), solution)
+            return solve(inputs, method, solution)
         # Repeating items up to a power of four keeps the number of compiled shapes small.
         count = 4 ** int(np.ceil(np.log2(wanted.sum()) / 2))
         where = tuple(np.resize(index, count) for index in wanted.nonzero())
@@ -76,9 +79,24 @@ def with_fallback(
     return again(method, np.asarray(solution.status) == RETRY)
 
 
-@jax.jit
-def _choose(flags: jax.Array, chosen: Solution, otherwise: Solution) -> Solution:
-    return jax.tree.map(lambda x, y: jnp.where(per_item(flags, x), x, y), chosen, otherwise)
+def retried(
+    solve: Callable[..., Solution], batch: tuple[int, ...], first: Solution | None, *inputs: Any
+) -> Solution:
+    """`solve(*inputs)`, only for the items that a `first` solution leaves to be tried again.
+
+    Every leaf has the leading axes `batch`. An item may have several statuses.
+    """
+    if first is None:
+        return solve(*inputs)
+    count = math.prod(batch)
+    inputs, flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[len(batch) :]), (inputs, first))
+    wanted = (flat.status == RETRY).reshape(count, -1).any(axis=1)
+
+    def solve_items(indices: jax.Array) -> Solution:
+        return solve(*jax.tree.map(lambda x: x[indices], inputs))
+
+    flat = redo(solve_items, -(-count // _ROUNDS), wanted, flat)
+    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), flat)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -13,7 +13,7 @@ from jax import Array
 from jaxou.linalg.arguments import as_numeric, broadcast_batches
 from jaxou.linalg.batched import stored
 from jaxou.linalg.compiling import is_concrete, jit_for_batch
-from jaxou.linalg.fallback import quick_form, with_fallback
+from jaxou.linalg.fallback import quick_form, retried, with_fallback
 from jaxou.linalg.isolation import isolated, masked
 from jaxou.linalg.status import Solution, per_item
 from jaxou.process import gradients
@@ -93,7 +93,10 @@ def _with_gradient(
 
 
 def _with_arguments(
-    name: str, inputs: tuple[GenericProcess, dict[str, Array]], method: str
+    name: str,
+    inputs: tuple[GenericProcess, dict[str, Array]],
+    method: str,
+    first: Solution | None = None,
 ) -> Solution:
     """Gather the axes along which the process does not vary, so that it is solved only once."""
     process, arguments = inputs
@@ -112,16 +115,23 @@ def _with_arguments(
     def arrange(key: str, x: Array) -> Array:
         own = x.shape[len(shapes[key]) :]
         x = x if key in _APPENDED else x.reshape(shapes[key] + (1,) * len(times) + own)
-        x = jnp.moveaxis(jnp.broadcast_to(x, full + own), order, range(len(full)))
-        return x.reshape(*items, points, *own)
+        return gather(jnp.broadcast_to(x, full + own))
+
+    def gather(x: Array) -> Array:
+        x = jnp.moveaxis(x, order, range(len(full)))
+        return x.reshape(*items, points, *x.shape[len(full) :])
 
     def restore(x: Array) -> Array:
         x = x.reshape(sorted_shape + x.shape[len(items) + 1 :])
         return jnp.moveaxis(x, range(len(full)), order)
 
     arranged = {key: arrange(key, x) for key, x in arguments.items()}
-    solution = isolated(
-        partial(solve, name, method), process._broadcast()._reshaped(items), arranged
+    solution = retried(
+        partial(isolated, partial(solve, name, method)),
+        items,
+        jax.tree.map(gather, first),
+        process._broadcast()._reshaped(items),
+        arranged,
     )
     return jax.tree.map(restore, solution)
 

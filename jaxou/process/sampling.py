@@ -11,7 +11,7 @@ from jaxou.linalg import matrices as mx
 from jaxou.linalg.arguments import as_numeric, broadcast_batches
 from jaxou.linalg.batched import stored
 from jaxou.linalg.compiling import jit_for_batch
-from jaxou.linalg.fallback import with_fallback
+from jaxou.linalg.fallback import retried, with_fallback
 from jaxou.linalg.isolation import isolated
 from jaxou.linalg.status import Solution, Status, exact, first_failure
 from jaxou.process.generic import GenericProcess
@@ -50,7 +50,9 @@ def _distinct_steps(instants: np.ndarray, from_zero: bool) -> tuple[Any, np.ndar
 
 
 def _draw(
-    inputs: tuple[GenericProcess, Array, Array, Array, Array | None], method: str
+    inputs: tuple[GenericProcess, Array, Array, Array, Array | None],
+    method: str,
+    first: Solution | None = None,
 ) -> Solution:
     process, key, steps, which, x0 = inputs
     starts = {} if x0 is None else {"x0": x0.shape[:-1]}
@@ -59,7 +61,7 @@ def _draw(
     noise = stored(jax.random.normal(key, (*batch, len(which) + 1, process.N), process.dtype))
 
     def paths(inputs: tuple[Any, ...]) -> Solution:
-        process, steps, which, x0, noise = inputs
+        which, process, steps, x0, noise = inputs
         noise = jnp.moveaxis(noise, -2, 0)
         G, W, verdicts = process._evolve(steps, noise=True)
         status = first_failure(
@@ -84,9 +86,8 @@ def _draw(
         return exact(jnp.moveaxis(lax.scan(advance, x0, (which, noise[1:]))[1], 0, -2), status)
 
     x0 = None if x0 is None else jnp.broadcast_to(x0, (*batch, process.N))
-    return isolated(
-        paths, (process, jnp.broadcast_to(steps, batch + steps.shape), which, x0, noise)
-    )
+    items = process, jnp.broadcast_to(steps, batch + steps.shape), x0, noise
+    return retried(lambda *items: isolated(paths, (which, *items)), batch, first, *items)
 
 
 _program = jit_for_batch(_draw, "method")

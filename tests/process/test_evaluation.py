@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 
 from jaxou import OUProcess, SpinChain, Status, solve_lyapunov
 from jaxou.linalg import compiling, dispatch
@@ -76,6 +77,50 @@ def test_a_failed_item_changes_no_bit_of_the_others(rng):
         np.testing.assert_array_equal(np.asarray(spoiled)[others], np.asarray(clean)[others])
     assert correlation(mixed).status.tolist() == [0, Status.UNSTABLE, 0, 0]
     assert_close(correlation(mixed).value[0], oracles.stationary(good[0], D)[0], 1e-13)
+
+
+def stiff_among_good(rng):
+    """Of batch shape (2, 1, 3), with one item that needs the safeguards and one that fails."""
+    B = stable(rng, 3, (2, 1, 3))
+    B[0, 0, 1] = np.diag([1e-9, 1, 2])
+    B[1, 0, 2] *= -1
+    return B, positive(rng, 3)
+
+
+@pytest.mark.slow
+def test_only_the_doubtful_items_of_an_observable_with_arguments_are_solved_again(rng, monkeypatch):
+    (B, D), x = stiff_among_good(rng), gaussian(rng, (4, 1, 3))
+    solved, original = [], dispatch.solve_tile
+
+    def counting(method, stable, a, b, q):
+        jax.debug.callback(lambda a: solved.extend(a[:, 0, 0].tolist()), a)
+        return original(method, stable, a, b, q)
+
+    jax.clear_caches()
+    monkeypatch.setattr(dispatch, "solve_tile", counting)
+    value, status, _ = OUProcess(B, D).log_density(x, method="doubling", full_output=True)
+    assert (status == np.array([[[0, 0, 0]], [[0, 0, Status.UNSTABLE]]])).all()
+    for i, j in list(np.ndindex(2, 3))[:-1]:
+        S = scipy.linalg.solve_continuous_lyapunov(B[i, 0, j], 2 * D)
+        expected = -(np.vecdot(x[:, 0], np.linalg.solve(S, x[:, 0].T).T))
+        expected -= np.linalg.slogdet(2 * np.pi * S)[1]
+        np.testing.assert_allclose(value[i, :, j], expected / 2, rtol=1e-10)
+    jax.effects_barrier()
+    assert set(solved) == {B[0, 0, 1, 0, 0], B[1, 0, 2, 0, 0]}
+    jax.clear_caches()
+
+
+@pytest.mark.slow
+def test_a_path_that_is_drawn_again_keeps_its_own_noise(rng):
+    def draw(process):
+        return process.sample(
+            jax.random.key(0), np.arange(4.0), method="doubling", full_output=True
+        )
+
+    process = OUProcess(*stiff_among_good(rng))
+    plain, whole = draw(process), jax.jit(draw)(process)
+    assert plain.status.ravel().tolist() == [0, 0, 0, 0, 0, Status.UNSTABLE]
+    np.testing.assert_allclose(plain.value, whole.value, rtol=1e-9)
 
 
 def test_a_shared_parameter_keeps_the_gradient_of_the_good_items():
