@@ -126,9 +126,9 @@ def solve(a: Array, b: Array | None, q: Array, *, method: str, stable: bool = Fa
     """The differentiable solve of a x + x b = q (b = aᴴ if None), for equal batch shapes.
 
     Each derivative, of any order and in either mode, is one more solve with the same operator or
-    its transpose, for which "auto" reuses its shift and its inverse. No iteration or eigenvector
-    is differentiated, so repeated eigenvalues and Jordan blocks are not special. With `stable`,
-    an `a` that is not stable is a failure.
+    its transpose, for which quick doubling reuses its shift and its inverse. No iteration or
+    eigenvector is differentiated, so repeated eigenvalues and Jordan blocks are not special. With
+    `stable`, an `a` that is not stable is a failure.
     """
     if q.size == 0:
         return exact(q, jnp.zeros(q.shape[:-2], jnp.int8))
