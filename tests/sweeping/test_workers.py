@@ -68,13 +68,28 @@ def test_the_batch_shrinks_when_the_device_runs_out_of_memory(monkeypatch):
             "method='kronecker' needs",
         ),
         (lambda: sweep(SpinRing, RING | {"K": np.ones(10**6), "V": np.ones(10**6)}), "store=PATH"),
-        (lambda: SpinChain(10**6, 0.1, 1).covariance(), "at N = 1,000,000 needs about"),
-        (lambda: RLNetwork(np.ones(10**6)).entropy_production(), "Use a smaller N"),
     ],
 )
 def test_what_cannot_fit_is_refused_before_compiling(call, message, compilations):
     with pytest.raises(ValueError, match=message):
         call()
+    assert len(compilations) == 0
+
+
+@pytest.mark.parametrize(
+    ("build", "observable", "message"),
+    [
+        (lambda: SpinChain(10**6, 0.1, 1), "covariance", "at N = 1,000,000 needs about"),
+        (lambda: RLNetwork(np.ones(10**6)), "entropy_production", "Use a smaller N"),
+    ],
+)
+def test_an_observable_that_cannot_fit_is_refused_before_compiling(
+    build, observable, message, compilations
+):
+    process = build()
+    compilations.clear()  # of the move of its parameters to the device
+    with pytest.raises(ValueError, match=message):
+        getattr(process, observable)()
     assert len(compilations) == 0
 
 
