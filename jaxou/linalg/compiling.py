@@ -14,7 +14,7 @@ from jaxou import runtime
 _FEW = 16
 _LEVEL = "xla_backend_optimization_level"
 
-_core: Any = jax.core if runtime.has_older_compiler() else jax.extend.core
+_core: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
 with jax.core.eval_context():
     _TOP_LEVEL = _core.get_opaque_trace_state()
 
