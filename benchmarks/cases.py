@@ -13,16 +13,16 @@ class Case(NamedTuple):
 BOTH = (1, 2)
 
 _FIRST_CALLS: list[tuple[Any, ...]] = [
-    *(("dense Φ", BOTH, "dense", N) for N in (2, 4, 12, 100, 500)),
-    ("chain Φ", BOTH, "chain", 10**5),
-    ("network Φ", BOTH, "network", 500),
-    *((f"dense Φ by {name}", BOTH, "dense", 12, name) for name in ("schur", "kronecker")),
+    *(("dense Φ", "dense", N) for N in (2, 4, 12, 100, 500)),
+    ("chain Φ", "chain", 10**5),
+    ("network Φ", "network", 500),
+    *((f"dense Φ by {name}", "dense", 12, name) for name in ("schur", "kronecker")),
     *(
-        (f"{kind} Φ under {call}", BOTH, kind, 100, "auto", call)
+        (f"{kind} Φ under {call}", kind, 100, "auto", call)
         for call in ("grad", "jit")
         for kind in ("dense", "chain", "network")
     ),
-    ("dense Φ of an unstable B", BOTH, "dense", 100, "auto", "unstable"),
+    ("dense Φ of an unstable B", "dense", 100, "auto", "unstable"),
 ]
 
 CASES = [
@@ -36,10 +36,8 @@ CASES = [
     Case("gradient, network, N = 64", "costs.gradient", ("network", 64, 10_000)),
     Case("gradient, chain, N = 100", "costs.gradient", ("chain", 100, 4000)),
     *(
-        Case(
-            f"first call, {title}, N = {arguments[1]}", "costs.first_call", tuple(arguments), cores
-        )
-        for title, cores, *arguments in _FIRST_CALLS
+        Case(f"first call, {title}, N = {N}", "costs.first_call", (kind, N, *options), BOTH)
+        for title, kind, N, *options in _FIRST_CALLS
     ),
     Case("repeated call, solve_lyapunov, N = 4", "costs.latency", ("solve",)),
     Case("repeated call, dense Φ, N = 4", "costs.latency", ("dense",)),

@@ -57,7 +57,7 @@ def with_fallback(
     if not is_concrete(inputs):
         return solve(inputs, method)
     solution = solve(inputs, quick_form(method))
-    if isinstance(solution.status, jax.core.Tracer):  # constants inside the caller's jit
+    if not is_concrete(solution.status):  # constants inside the caller's jit
         return solve(inputs, method)
 
     def again(method: str, wanted: np.ndarray) -> Solution:

@@ -17,6 +17,7 @@ from jaxou.linalg.spectra import ordered
 from jaxou.linalg.status import Solution, Status, exact, first_failure
 from jaxou.process.core import OUProcess
 from jaxou.process.pytree import fill_padding
+from jaxou.process.validity import round_off
 
 _LINEAR_COST = ["entropy_production", "typical_fdr", "asymmetry_index", "spectral_gap"]
 _LINEAR_COST += ["spectrum", "fdr_spectrum", "spin_strengths", "stationarity"]
@@ -134,7 +135,7 @@ class CyclicProcess(OUProcess):
 
     def _validity(self) -> Array:
         B, D = self._arrays["B_row"], self._arrays["D_row"]
-        skewed = abs(D - self._mirrored(D)) > mx.epsilon(D) ** (2 / 3) * abs(D[..., :1])
+        skewed = abs(D - self._mirrored(D)) > round_off(D) * abs(D[..., :1])
         negative = self._lowest(self._modes().noise) < -16 * self._resolution("D_row")
         return first_failure(
             (~(jnp.isfinite(B) & jnp.isfinite(D)).all(axis=-1), Status.NOT_FINITE),

@@ -18,7 +18,7 @@ from jaxou.linalg.refinement import forward_tolerance
 from jaxou.linalg.status import INFINITE, Solution, Status, first_failure
 from jaxou.linalg.tiling import any_item
 from jaxou.process.stationary import Problem, Whitening, skew_in_units
-from jaxou.process.validity import negligible
+from jaxou.process.validity import negligible, round_off
 
 
 def even_part(B: Array, parity: Array | None) -> Array:
@@ -46,7 +46,7 @@ class Currents(NamedTuple):
         noisy = mx.diagonal(D) > 0
         reach = abs(off_range).max(axis=-2, initial=0)[..., None, :] * mx.outer(noisy)
         bound = matmul(abs(off_range) + reach, _size_of_terms(B_even, S))
-        unbounded = (leak > mx.epsilon(D) ** (2 / 3) * bound).any(axis=-1)
+        unbounded = (leak > round_off(D) * bound).any(axis=-1)
         status = first_failure(
             (unbounded.any(axis=-1) & noise_clear, INFINITE),
             (~(noise_clear & covariance_clear), Status.ILL_CONDITIONED),
@@ -82,7 +82,7 @@ def quick_entropy_production(B: Array, D: Array, method: str) -> Solution:
     phi = 2 * (A * Q.value).sum(axis=mx.MATRIX)
     floor = max(mx.epsilon(D) ** 0.5, mx.rank_tolerance(D))
     definite = floor * (inverse * inverse).sum(axis=mx.MATRIX) < 1
-    symmetric = abs(given - D).max(axis=mx.MATRIX, initial=0) <= mx.epsilon(D) ** (2 / 3) / 2
+    symmetric = abs(given - D).max(axis=mx.MATRIX, initial=0) <= round_off(D) / 2
     return Solution(phi, first_failure((~(definite & symmetric), RETRY), Q.status), Q.residual)
 
 

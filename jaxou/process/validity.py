@@ -8,9 +8,14 @@ from jaxou.linalg.matrices import MATRIX, diagonal, epsilon, exceeds, outer, ran
 from jaxou.linalg.status import Status, first_failure
 
 
+def round_off(covariance: Array) -> float:
+    """The relative size up to which something counts as zero beside a covariance."""
+    return float(epsilon(covariance) ** (2 / 3))
+
+
 def _is_round_off(entries: Array, covariance: Array) -> Array:
     size = outer(jnp.sqrt(abs(diagonal(covariance))))
-    return abs(entries) <= epsilon(covariance) ** (2 / 3) * size
+    return abs(entries) <= round_off(covariance) * size
 
 
 def negligible(entries: Array, covariance: Array) -> Array:
