@@ -11,16 +11,18 @@ from jaxou import runtime as _runtime
 from jaxou.extremal.family import extremal_sweep
 from jaxou.extremal.result import ExtremalProfile
 from jaxou.extremal.search import extremal_profile
-from jaxou.linalg.equations import solve_lyapunov, solve_sylvester
+from jaxou.linalg.equations import solve_discrete_lyapunov, solve_lyapunov, solve_sylvester
 from jaxou.linalg.status import Solution, SolveError, SolveWarning, Status
 from jaxou.models.chain import SpinChain
 from jaxou.models.cyclic import CyclicProcess
 from jaxou.models.networks import RCNetwork, RLNetwork
 from jaxou.models.ring import SpinRing
+from jaxou.native import library as _library
 from jaxou.process.core import OUProcess
 from jaxou.sweeping.run import sweep
 
 _runtime.prepare()
+_library.backend()
 
 __version__ = _runtime.VERSION
 
@@ -40,6 +42,7 @@ __all__ = [
     "extremal_sweep",
     "plot",
     "profiles",
+    "solve_discrete_lyapunov",
     "solve_lyapunov",
     "solve_sylvester",
     "sweep",

@@ -4,7 +4,6 @@ import os
 import warnings
 
 import jax
-import jax.extend.backend
 import jaxlib.version
 import psutil
 
@@ -43,11 +42,6 @@ def precision() -> str:
 def on_cpu() -> bool:
     """Whether to tune for the CPU. Either tuning is correct on every device."""
     return jax.default_backend() == "cpu"
-
-
-def has_only_cpus() -> bool:
-    """Whether no concrete array can be on another device."""
-    return list(jax.extend.backend.backends()) == ["cpu"]
 
 
 def has_older_compiler() -> bool:

@@ -67,6 +67,21 @@ def _covariance_mp(B, D):
     return mpmath.matrix([[x[where[i, j]] for j in range(B.rows)] for i in range(B.rows)])
 
 
+def covariance_mp(B, D):
+    """S for exactly these floats, from 120 digits."""
+    with mpmath.workdps(120):
+        S = _covariance_mp(*(mpmath.matrix(np.asarray(m).tolist()) for m in (B, D)))
+        S = np.array(S.tolist(), float)
+    return np.where(abs(S) > 1e-100 * abs(S).max(), S, 0)
+
+
+def entrywise_error(S, exact):
+    """The largest error of each item in units of √(S_mm S_nn). A zero variance has to be exact."""
+    spread = np.sqrt(abs(np.diagonal(exact, axis1=-2, axis2=-1)))
+    scale = np.maximum(spread[..., None] * spread[..., None, :], 1e-300)
+    return (abs(np.asarray(S) - exact) / scale).max(axis=(-2, -1))
+
+
 def stationary_mp(B, D):
     """S, Q and Φ in 60 digits, rounded at the end. Entries may be floats or mpmath numbers."""
     with mpmath.workdps(60):

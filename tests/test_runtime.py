@@ -1,14 +1,6 @@
-import os
-import subprocess
-import sys
-
 import pytest
 
-
-def run(code, **environment):
-    base = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
-    command = [sys.executable, "-W", "error", "-c", code]
-    return subprocess.run(command, capture_output=True, text=True, env=base | environment)
+from interpreter import run
 
 
 def test_import_turns_on_float64_and_loads_nothing_heavy():

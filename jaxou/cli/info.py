@@ -7,15 +7,17 @@ import jax
 import typer
 
 from jaxou import runtime
+from jaxou.native import library
 
 
 def info() -> None:
-    """Show versions, devices and precision."""
+    """Show versions, devices, the back end on the CPU and precision."""
     rows = {
         "jaxou": runtime.VERSION,
         "python": platform.python_version(),
         **{name: version(name) for name in ["jax", "jaxlib", "numpy", "scipy", "xarray"]},
         "devices": f"{jax.local_device_count()} × {runtime.device_name()}",
+        "back end": str(library.backend()),
         "memory": runtime.format_bytes(runtime.device_memory()),
         "precision": runtime.precision(),
     }

@@ -32,14 +32,10 @@ class Analysis:
     def __init__(self, process: OUProcess, labels: list[str] | None) -> None:
         self.process, self.labels = process, labels
         self.covariance, status, residual = map(np.asarray, process.covariance(full_output=True))
-        # Each observable would compile its fallbacks only to fail on the same items again.
-        failed, one = (status != Status.OK)[..., None, None], np.eye(process.N)
-        B, D = (np.where(failed, one, x) for x in (process.B, process.D))
-        healthy = OUProcess(B, D, process.parity)
-        solutions = {}
-        for name in _OBSERVABLES:
-            observable = getattr(process if name == "spectral_gap" else healthy, name)
-            solutions[name] = [np.asarray(x) for x in observable(full_output=True)]
+        solutions = {
+            name: [np.asarray(x) for x in getattr(process, name)(full_output=True)]
+            for name in _OBSERVABLES
+        }
         self.records: list[dict[str, Any]] = []
         for index in np.ndindex(process.batch_shape):
             code = Status(int(status[index]))

@@ -57,8 +57,7 @@ class Objectives:
         # A new function for each call, since the model may read globals that change.
         def general(parameters: Mapping[str, Array], T: Array) -> Array:
             process = jax.vmap(lambda T: model(T, **parameters))(T)
-            method = "auto" if process._knows_stability else "doubling"
-            return masked(observables.solve("entropy_production", method, process)).value
+            return masked(observables.solve("entropy_production", "auto", process)).value
 
         self._general = general
 

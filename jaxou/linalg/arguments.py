@@ -1,6 +1,7 @@
 """Turn what callers pass into arrays, or say what is wrong with it."""
 
 import difflib
+import functools
 import operator
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
@@ -38,9 +39,9 @@ def common_dtype(values: Iterable[Any], arrays: Sequence[Array | np.ndarray]) ->
     follow, and get the default precision if they are alone.
     """
     widths = [
-        jnp.finfo(array.dtype).bits
+        _bits(array.dtype)
         for value, array in zip(values, arrays, strict=True)
-        if jnp.issubdtype(array.dtype, jnp.inexact) and _has_own_precision(value)
+        if _bits(array.dtype) and _has_own_precision(value)
     ]
     dtype = np.dtype(np.float32 if widths and max(widths) <= 32 else np.float64)
     if any(array.dtype.kind == "c" for array in arrays):
@@ -54,12 +55,11 @@ def as_numeric(name: str, value: Any, *, real: bool = False) -> Array | np.ndarr
         value = value.toarray()
     if isinstance(value, np.ma.MaskedArray):  # what lies under a mask is not data
         value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in _leaves(value))
     try:
-        array = jnp.asarray(value) if traced or isinstance(value, Array) else np.asarray(value)
+        array = _as_array(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+    if not (array.dtype.kind in "biufc" or jnp.issubdtype(array.dtype, jnp.number)):
         family = name in ("T", "T0") and callable(value)
         hint = ". Call a family of profiles with N to get its temperatures" if family else ""
         raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.60}{hint}")
@@ -68,26 +68,37 @@ def as_numeric(name: str, value: Any, *, real: bool = False) -> Array | np.ndarr
     return array
 
 
+def _as_array(value: Any) -> Array | np.ndarray:
+    if not isinstance(value, np.ndarray) and isinstance(value, Array):  # the cheaper test first
+        return value
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in _leaves(value))
+    return jnp.asarray(value) if traced else np.asarray(value)
+
+
 def _leaves(value: Any) -> list[Any]:
     return jax.tree.leaves(value) if isinstance(value, list | tuple) else [value]
 
 
+@functools.cache
+def _bits(dtype: np.dtype) -> int:
+    """Of a floating-point type or of its real part, and 0 for any other type."""
+    return jnp.finfo(dtype).bits if jnp.issubdtype(dtype, jnp.inexact) else 0
+
+
 def _has_own_precision(value: Any) -> bool:
     return any(
-        not isinstance(leaf, range | int | np.integer)
+        not isinstance(leaf, (range, int, np.integer))
         and type(leaf) not in (float, complex)
-        and not (isinstance(leaf, Array) and jax.typeof(leaf).weak_type)
+        and not getattr(leaf, "weak_type", False)
         for leaf in _leaves(value)
     )
 
 
 def _cast(array: Array | np.ndarray, dtype: np.dtype) -> Array | np.ndarray:
-    if isinstance(array, np.ndarray):
-        # A copy: JAX may read the buffer later, after the caller has changed it.
+    # A NumPy array is copied: JAX may read the buffer later, after the caller has changed it.
+    if isinstance(array, np.ndarray) or array.dtype != dtype or getattr(array, "weak_type", False):
         return array.astype(dtype)
-    return (
-        array if array.dtype == dtype and not jax.typeof(array).weak_type else array.astype(dtype)
-    )
+    return array
 
 
 def square_size(name: str, matrix: Array) -> int:

@@ -27,17 +27,6 @@ def stored(x: Array) -> Array:
     return lax.optimization_barrier(x)
 
 
-def stored_by_rows(x: Array) -> Array:
-    """`stored`, for a result that involves a transpose, with a shorter wait for the compiler.
-
-    With the order in memory fixed, equal loops stay equal and are compiled once. The factor keeps
-    them from the tiling code generator, which takes five times as long over a transpose.
-    """
-    one = lax.optimization_barrier(jnp.ones((), x.real.dtype))
-    x = lax.complex(x.real * one, x.imag * one) if jnp.iscomplexobj(x) else x * one
-    return stored(x.reshape(-1)).reshape(x.shape)
-
-
 def identity(like: Array) -> Array:
     return jnp.eye(like.shape[-1], dtype=like.dtype)
 

@@ -22,7 +22,7 @@ from jaxou.linalg.matrices import (
     map_in_units,
     symmetric_part,
 )
-from jaxou.linalg.refinement import forward_tolerance
+from jaxou.linalg.options import forward_tolerance
 from jaxou.linalg.scaling import balance, exponent, power_of_two
 from jaxou.linalg.status import Status, first_failure
 from jaxou.linalg.tiling import any_item

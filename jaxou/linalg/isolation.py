@@ -25,8 +25,7 @@ def _is_real(x: Array) -> bool:
     return jnp.issubdtype(x.dtype, jnp.inexact)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def isolated(solve: Callable[..., Solution], *inputs: Any) -> Solution:
+def isolated(solve: Callable[..., Solution], *inputs: Any, is_masked: bool = False) -> Solution:
     """`masked(solve(*inputs))`, for pytrees whose float leaves have the full batch shape in front.
 
     With two inputs the first lacks the last batch axis, along which all items share it.
@@ -34,20 +33,30 @@ def isolated(solve: Callable[..., Solution], *inputs: Any) -> Solution:
     A failed item's derivatives are NaN too, rather than the 0 that a plain mask would give. If
     the caller leaves that item out (a zero cotangent), it adds nothing to the gradient, so a
     parameter shared by the whole batch keeps the gradient of the good items.
+
+    `is_masked` says that `solve` makes its failed items NaN itself.
     """
-    return masked(solve(*inputs))
+    return _isolated(solve, is_masked, *inputs)
 
 
-@isolated.defjvp
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _isolated(solve: Callable[..., Solution], is_masked: bool, *inputs: Any) -> Solution:
+    return solve(*inputs) if is_masked else masked(solve(*inputs))
+
+
+@_isolated.defjvp
 def _isolated_jvp(
-    solve: Callable[..., Solution], primals: tuple[Any, ...], tangents: tuple[Any, ...]
+    solve: Callable[..., Solution],
+    is_masked: bool,
+    primals: tuple[Any, ...],
+    tangents: tuple[Any, ...],
 ) -> tuple[Solution, Solution]:
     def value_and_solution(*inputs: Any) -> tuple[Array, Solution]:
         solution = solve(*inputs)
         return solution.value, solution
 
     _, derivative, solution = jax.linearize(value_and_solution, *primals, has_aux=True)
-    solution = masked(solution)
+    solution = solution if is_masked else masked(solution)
     value = solution.value
     failed = ~jnp.isfinite(value).all(axis=tuple(range(solution.status.ndim, value.ndim)))
     flags = [failed.all(axis=-1), failed] if len(primals) == 2 else [failed]

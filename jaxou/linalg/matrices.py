@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxou.linalg.batched import MATRIX as MATRIX
 from jaxou.linalg.batched import diagonal as diagonal
 from jaxou.linalg.batched import identity, matmul, stored
-from jaxou.linalg.refinement import forward_tolerance
+from jaxou.linalg.options import forward_tolerance
 from jaxou.linalg.scaling import exponent, power_of_two
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxou.linalg.batched import magnitude, stored
+from jaxou.linalg.batched import magnitude
 
 _MAX_BALANCING_STEPS = 64
 
@@ -33,11 +33,6 @@ def _correction(size: Array) -> Array:
     return power_of_two(jnp.sign(imbalance) * (abs(imbalance) >> 2))
 
 
-def is_balanced(matrix: Array) -> Array:
-    """For each item, whether `balance` would leave it as it is."""
-    return (_correction(magnitude(matrix)) == 1).all(axis=(1, 2))
-
-
 def balance(matrix: Array) -> Array:
     """A column t of powers of two that gives `matrix[i, j] t[j] / t[i]` rows and columns alike.
 
@@ -48,7 +43,7 @@ def balance(matrix: Array) -> Array:
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         steps, scale, _ = state
-        factor = stored(_correction(size * (scale.mT / scale)))
+        factor = _correction(shift_exponent(size, exponent(scale).mT - exponent(scale)))
         return steps + 1, scale * factor, (factor != 1).any()
 
     start = (jnp.array(0), jnp.ones_like(size[..., :1]), jnp.array(True))

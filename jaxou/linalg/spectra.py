@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxou.linalg.batched import matmul
-from jaxou.linalg.equations import solve
 from jaxou.linalg.matrices import MATRIX, diagonal, epsilon, symmetric_part
-from jaxou.linalg.refinement import forward_tolerance
+from jaxou.linalg.options import Options, forward_tolerance
+from jaxou.linalg.solver import solve
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -80,7 +80,7 @@ def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     stretch, change = (matmul(x[0], rotation.mT) for x in (primals, tangents))
 
     def spin(source: Array) -> Array:
-        return solve(symmetric_part(stretch), None, source, method="doubling").value
+        return solve(symmetric_part(stretch), None, source, Options("doubling")).value
 
     def operator(x: Array) -> Array:
         return matmul(symmetric_part(stretch), x) + matmul(x, symmetric_part(stretch))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import zero_from_primal
 
 
 class Status(enum.IntEnum):
@@ -74,8 +75,7 @@ class Solution(NamedTuple):
 
 def tangent_of(solution: Solution, tangent: Array) -> Solution:
     """What a custom derivative rule returns when only the value has a tangent."""
-    no_tangent: Any = np.zeros(solution.status.shape, jax.dtypes.float0)
-    return Solution(tangent, no_tangent, jnp.zeros_like(solution.residual))
+    return Solution(tangent, zero_from_primal(solution.status), jnp.zeros_like(solution.residual))
 
 
 class SolveError(ValueError):
@@ -144,10 +144,10 @@ def deliver(
         return solution
     if not isinstance(solution.value, jax.core.Tracer):
         status = np.asarray(solution.status)
-        if status.ndim == 0 and status:
-            code = Status(int(status))
-            raise SolveError(explanations[code], code)
-        if status.any():
+        if np.count_nonzero(status):
+            if status.ndim == 0:
+                code = Status(int(status))
+                raise SolveError(explanations[code], code)
             advice = "Pass full_output=True for each item's status."
             warn_of_failures(count_statuses(status), advice, stacklevel)
     return solution.value

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxou.linalg.equations import solve
-from jaxou.linalg.fallback import RETRY, is_automatic, is_quick
+from jaxou.linalg.options import Options
+from jaxou.linalg.solver import solve
 from jaxou.linalg.status import Solution, Status, exact, first_failure, tangent_of
 from jaxou.linalg.tiling import absorbing_vmap, map_tiles, redo
 from jaxou.models import chain_quadrature as quadrature
@@ -71,55 +71,53 @@ class SpinChain(SpinModel):
         return exact(jnp.where(real, gap, 1), self._validity())
 
     def _entropy_production(self, method: str) -> Solution:
-        if not is_automatic(method):
+        if method != "auto":
             return super()._entropy_production(method)
         fixed = self._restriction is None
         dense = 0 if fixed and self.N > _DENSE_UP_TO else min(self.N, _DENSE_UP_TO)
-        solution = self._integrate(jnp.asarray(self._n, jnp.int32)[None], dense, method)
+        solution = self._integrate(jnp.asarray(self._n, jnp.int32)[None], dense)
         return jax.tree.map(lambda x: x[..., 0], solution)
 
-    def _entropy_production_by_size(self, sizes: Sequence[int], method: str) -> Solution:
+    def _entropy_production_by_size(self, sizes: Sequence[int]) -> Solution:
         """Φ for chains of all these increasing sizes, on a last axis, from one pass."""
         dense = max((size for size in sizes if size <= _DENSE_UP_TO), default=0)
-        return self._integrate(jnp.array(sizes, jnp.int32), dense, method)
+        return self._integrate(jnp.array(sizes, jnp.int32), dense)
 
-    def _integrate(self, sizes: Array, dense: int, method: str) -> Solution:
+    def _integrate(self, sizes: Array, dense: int) -> Solution:
         K, V = (x.reshape(math.prod(self.batch_shape)) for x in (self.K, self.V))
-        amplitude, status, residual = _amplitude(0, dense, method, sizes, K, V)
+        amplitude, status, residual = _amplitude(0, dense, sizes, K, V)
         solution = Solution((K * V)[:, None] ** 2 * amplitude[:, 0], status, residual)
         return jax.tree.map(lambda x: x.reshape(*self.batch_shape, len(sizes)), solution)
 
     def _workspace(self, observable: str, method: str) -> int:
         numbers = ("entropy_production", "spectral_gap", "stationarity")
-        if observable in (*numbers, "spectrum") and is_automatic(method):
+        if observable in (*numbers, "spectrum") and method == "auto":
             return 8 if observable in numbers else 4 * self.N
         return super()._workspace(observable, method)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _amplitude(order: int, dense: int, method: str, sizes: Array, K: Array, V: Array) -> Solution:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _amplitude(order: int, dense: int, sizes: Array, K: Array, V: Array) -> Solution:
     """Φ/(KV)² and its partial derivatives up to `order`, of shape (items, 3^order, sizes).
 
     The derivative of one order is read from the next, so each gets its own error control, and
     reverse mode stores nothing along the chain. Dense solves serve for sizes up to `dense`.
     """
-    return absorbing_vmap(partial(_amplitude_batch, order, dense, method), shared=1)(sizes, K, V)
+    return absorbing_vmap(partial(_amplitude_batch, order, dense), shared=1)(sizes, K, V)
 
 
 @_amplitude.defjvp
 def _amplitude_jvp(
-    order: int, dense: int, method: str, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    order: int, dense: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Solution, Solution]:
-    higher, status, residual = _amplitude(order + 1, dense, method, *primals)
+    higher, status, residual = _amplitude(order + 1, dense, *primals)
     value, by_K, by_V = jnp.split(higher, 3, axis=1)
     tangent = by_K * tangents[1][:, None, None] + by_V * tangents[2][:, None, None]
     solution = Solution(value, status, residual)
     return solution, tangent_of(solution, tangent)
 
 
-def _amplitude_batch(
-    order: int, dense: int, method: str, sizes: Array, K: Array, V: Array
-) -> Solution:
+def _amplitude_batch(order: int, dense: int, sizes: Array, K: Array, V: Array) -> Solution:
     # Past this many nodes the dense solve is cheaper.
     nodes = min(max(4 * dense**2, 2**10), 2**15) if dense else 2**15
     kernel = partial(quadrature.integrate, order, nodes, sizes)
@@ -127,8 +125,6 @@ def _amplitude_batch(
     if dense < 2:
         return solution
     wanted = (solution.status == Status.NOT_CONVERGED) & (sizes <= dense)
-    if is_quick(method):
-        return solution._replace(status=jnp.where(wanted, RETRY, solution.status))
 
     def solve_pairs(pairs: Array) -> Solution:
         items, n = pairs // len(sizes), sizes[pairs[0] % len(sizes)]
@@ -152,7 +148,7 @@ def _dense_amplitude(order: int, N: int, n: Array, K: Array, V: Array) -> Soluti
         left = chain._left_neighbours()
         A = jnp.broadcast_to(left.T - left, (len(K), N, N))
         # Doubling only multiplies, so it keeps its accuracy where the chain is far from normal.
-        Q = solve(chain.B, None, 2 * A, method="doubling")
+        Q = solve(chain.B, None, 2 * A, Options("doubling", rounded=True))
         return (A * Q.value).sum(axis=(1, 2)), Q
 
     value, Q = quadrature.jet(amplitude, order, K, V)

@@ -11,8 +11,7 @@ from jaxou.linalg import matrices as mx
 from jaxou.linalg.arguments import as_arrays
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.expm import Evolution, decay_of_modes, relaxed
-from jaxou.linalg.fallback import is_automatic
-from jaxou.linalg.refinement import forward_tolerance
+from jaxou.linalg.options import forward_tolerance
 from jaxou.linalg.spectra import ordered
 from jaxou.linalg.status import Solution, Status, exact, first_failure
 from jaxou.process.core import OUProcess
@@ -44,7 +43,7 @@ def _by_modes(formula: Callable[[Any, Modes], Solution]) -> Callable[[Any, str],
     """Use the formula for method="auto", and the dense solvers for a named method."""
 
     def observable(self: "CyclicProcess", method: str) -> Solution:
-        if is_automatic(method):
+        if method == "auto":
             return formula(self, self._modes())
         return getattr(super(CyclicProcess, self), formula.__name__)(method)
 
@@ -239,7 +238,7 @@ class CyclicProcess(OUProcess):
         return Evolution(G, W, first_failure((lost, Status.ILL_CONDITIONED)))
 
     def _workspace(self, observable: str, method: str) -> int:
-        if observable in _LINEAR_COST and is_automatic(method):
+        if observable in _LINEAR_COST and method == "auto":
             return 4 * self.N
         return super()._workspace(observable, method)
 

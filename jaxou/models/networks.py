@@ -12,9 +12,8 @@ from jax import Array
 from jaxou.linalg.arguments import as_arrays
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.expm import Evolution, decay_of_modes, relaxed
-from jaxou.linalg.fallback import is_automatic
 from jaxou.linalg.matrices import antisymmetric_part, epsilon, symmetric_part
-from jaxou.linalg.refinement import forward_tolerance
+from jaxou.linalg.options import forward_tolerance
 from jaxou.linalg.status import Solution, Status, exact, first_failure
 from jaxou.models import network_entropy
 from jaxou.models import network_modes as modes
@@ -109,7 +108,7 @@ class Network(OUProcess):
         return self._rate()[..., None, None] * antisymmetric_part(product)
 
     def _covariance(self, method: str) -> Solution:
-        if not is_automatic(method):
+        if method != "auto":
             return super()._covariance(method)
         base, excess = self._excess()
         sigma = modes.filtered(excess, self._n, lambda k, m: 2 / (k + m))
@@ -117,7 +116,7 @@ class Network(OUProcess):
         return exact(self._unit()[..., None, None] * sigma, self._check())
 
     def _irreversibility(self, method: str) -> Solution:
-        if not is_automatic(method):
+        if method != "auto":
             return super()._irreversibility(method)
 
         def gain(k: Array, m: Array) -> Array:
@@ -128,7 +127,7 @@ class Network(OUProcess):
         return exact(scale * antisymmetric_part(Q), self._check())
 
     def _whitened_irreversibility(self, method: str) -> tuple[Array, Solution]:
-        if not is_automatic(method):
+        if method != "auto":
             return super()._whitened_irreversibility(method)
         whitening, Q = Whitening.of(self.D), self._irreversibility(method)
         status = first_failure(self._check_contrast(Q.status), whitening.status)
@@ -177,7 +176,7 @@ class Network(OUProcess):
         return Evolution(G, W, jnp.zeros(t.shape, jnp.int8))
 
     def _entropy_production(self, method: str) -> Solution:
-        if not is_automatic(method):
+        if method != "auto":
             return super()._entropy_production(method)
         tables = network_entropy.Tables.build(self.N, self._n, self._power, self.dtype)
         T = self.T.reshape(math.prod(self.batch_shape), self.N + 1)
@@ -185,7 +184,7 @@ class Network(OUProcess):
         return exact(self._rate() * phi.reshape(self.batch_shape), self._check())
 
     def _workspace(self, observable: str, method: str) -> int:
-        if observable == "entropy_production" and is_automatic(method):
+        if observable == "entropy_production" and method == "auto":
             return 12 * self.N
         return super()._workspace(observable, method)
 

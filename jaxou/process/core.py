@@ -11,8 +11,7 @@ from jax import Array
 from jaxou.linalg import matrices as mx
 from jaxou.linalg.arguments import as_arrays, broadcast_batches, check_choice, square_size
 from jaxou.linalg.batched import matmul
-from jaxou.linalg.dispatch import METHODS, MethodName
-from jaxou.linalg.refinement import forward_tolerance
+from jaxou.linalg.options import METHODS, MethodName, forward_tolerance
 from jaxou.linalg.status import Solution, Status, deliver
 from jaxou.process import evaluation, sampling, summary
 from jaxou.process.explanations import EXPLANATIONS, with_arguments

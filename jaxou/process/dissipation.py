@@ -11,13 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.linalg import matrices as mx
-from jaxou.linalg.batched import matmul, stored, stored_by_rows
-from jaxou.linalg.equations import solve
-from jaxou.linalg.fallback import RETRY
-from jaxou.linalg.refinement import forward_tolerance
+from jaxou.linalg.batched import matmul
+from jaxou.linalg.options import forward_tolerance
 from jaxou.linalg.status import INFINITE, Solution, Status, first_failure
 from jaxou.linalg.tiling import any_item
-from jaxou.process.stationary import Problem, Whitening, skew_in_units
+from jaxou.process.stationary import Problem, Whitening
 from jaxou.process.validity import negligible, round_off
 
 
@@ -63,29 +61,6 @@ def _size_of_terms(B: Array, S: Array) -> Array:
     return mx.apply(abs(lax.stop_gradient(B)), spread)[..., None] * spread[..., None, :]
 
 
-def quick_entropy_production(B: Array, D: Array, method: str) -> Solution:
-    """`entropy_production` for even variables and a D that is clearly positive definite.
-
-    The inverse of the Cholesky factor both whitens and bounds the smallest eigenvalue of D, which
-    halves the work beside the solve. Every other item, valid or not, gets the status RETRY.
-    """
-    units = mx.units_of(D)
-    B, given = stored(mx.map_in_units(B, units)), stored_by_rows(mx.in_units(D, units))
-    D = stored_by_rows(mx.symmetric_part(given))
-    root = lax.linalg.cholesky(mx.symmetric_part(given), symmetrize_input=False)
-    row, column = (lax.broadcasted_iota(int, D.shape, D.ndim + axis) for axis in mx.MATRIX)
-    one = jnp.where(row == column, jnp.ones_like(D), 0)
-    inverse = stored_by_rows(lax.linalg.triangular_solve(root, one, left_side=True, lower=True))
-    half = stored_by_rows(matmul(inverse, skew_in_units(B, D)).mT)
-    A = stored_by_rows(mx.antisymmetric_part(matmul(inverse, half).mT))
-    Q = solve(matmul(inverse, matmul(B, root)), None, A, method=method, stable=True)
-    phi = 2 * (A * Q.value).sum(axis=mx.MATRIX)
-    floor = max(mx.epsilon(D) ** 0.5, mx.rank_tolerance(D))
-    definite = floor * (inverse * inverse).sum(axis=mx.MATRIX) < 1
-    symmetric = abs(given - D).max(axis=mx.MATRIX, initial=0) <= round_off(D) / 2
-    return Solution(phi, first_failure((~(definite & symmetric), RETRY), Q.status), Q.residual)
-
-
 def entropy_production(problem: Problem, parity: Array | None) -> Solution:
     """Φ from one solve."""
     B, D = problem.B, problem.D
@@ -94,13 +69,13 @@ def entropy_production(problem: Problem, parity: Array | None) -> Solution:
         phi, status = Currents.of(even_part(B, parity), D, S.value).total()
         return Solution(phi, first_failure(S.status, status), S.residual)
 
-    # With D = 1 and A the antisymmetric part of B, B Q + Q Bᵀ = 2A and Φ = Σ A Q. Nothing cancels
-    # near equilibrium. An item with a singular D solves for S instead.
+    # With A = (B D − D Bᵀ)/2, B Q + Q Bᵀ = 2A, and Φ = Σ A Q in the coordinates in which D = 1.
+    # Nothing cancels near equilibrium. An item with a singular D solves for S instead.
     whitening = Whitening.of(D)
-    definite, A = whitening.definite, whitening.antisymmetric(problem.skew)
+    definite = whitening.definite
     problem = problem._replace(status=first_failure(problem.status, whitening.status))
-    X, status, residual = problem.solve(whitening.friction(B), 2 * mx.choose(definite, A, D))
-    phi = (A * X).sum(axis=mx.MATRIX)
+    X, status, residual = problem.solve(2 * mx.choose(definite, problem.skew, D))
+    phi = (whitening.antisymmetric(problem.skew) * whitening.antisymmetric(X)).sum(axis=mx.MATRIX)
     singular = ~definite & (status == Status.OK)
     if problem.definite_noise:  # then round-off is to blame
         return Solution(phi, first_failure(status, (singular, Status.ILL_CONDITIONED)), residual)

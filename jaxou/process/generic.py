@@ -15,11 +15,9 @@ from jaxou.linalg import expm, spectra
 from jaxou.linalg import matrices as mx
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.expm import Evolution
-from jaxou.linalg.fallback import is_automatic, is_quick
-from jaxou.linalg.refinement import forward_tolerance
+from jaxou.linalg.options import forward_tolerance
 from jaxou.linalg.status import Solution, Status, exact, first_failure
 from jaxou.process import dissipation, stationary, validity
-from jaxou.process.gradients import in_tiles
 from jaxou.process.pytree import Parameters, fill_padding
 
 
@@ -68,7 +66,7 @@ class GenericProcess(Parameters):
 
     def _stationarity(self, method: str) -> Solution:
         """Whether there is a stationary state, in the status."""
-        if self._knows_stability and is_automatic(method):
+        if self._knows_stability and method == "auto":
             return exact(jnp.zeros(self.batch_shape, self.dtype), self._check())
         return self._covariance(method)
 
@@ -76,10 +74,10 @@ class GenericProcess(Parameters):
         """The Cholesky factor of D, and Q in the coordinates in which D = 1."""
         problem = self._problem(method)
         whitening = stationary.Whitening.of(problem.D)
-        Q = problem.solve(whitening.friction(self.B), 2 * whitening.antisymmetric(problem.skew))
+        Q = problem.irreversibility()
         singular = (~whitening.definite, Status.SINGULAR_NOISE)
         status = first_failure(Q.status, singular, whitening.status)
-        return whitening.root, Solution(mx.antisymmetric_part(Q.value), status, Q.residual)
+        return whitening.root, Solution(whitening.antisymmetric(Q.value), status, Q.residual)
 
     def _evolve(self, t: Array, noise: bool) -> Evolution:
         return expm.evolve(self.B, self.D if noise else None, t)
@@ -181,13 +179,7 @@ class GenericProcess(Parameters):
     # Entropy production.
 
     def _entropy_production(self, method: str) -> Solution:
-        def solve(process: GenericProcess) -> Solution:
-            # A model knows its status and its skew part better than its matrices tell.
-            if is_quick(method) and process.parity is None and not self._knows_stability:
-                return dissipation.quick_entropy_production(process.B, process.D, method)
-            return dissipation.entropy_production(process._problem(method), process.parity)
-
-        return in_tiles(solve, self)
+        return dissipation.entropy_production(self._problem(method), self.parity)
 
     def _entropy_production_shares(self, method: str) -> Solution:
         Q = self._irreversibility(method) if self.parity is None else None

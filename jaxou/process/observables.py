@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxou import runtime
-from jaxou.linalg import kronecker
-from jaxou.linalg.fallback import full_form
+from jaxou.linalg.options import check_kronecker_memory, kronecker_unknowns
 from jaxou.linalg.status import Solution, Status, first_failure
 from jaxou.process.generic import GenericProcess
 
@@ -84,8 +83,8 @@ def from_number(name: str, number: Array, process: GenericProcess) -> Array:
 
 def check_memory(name: str, method: str, process: GenericProcess) -> None:
     """Refuse what cannot fit on the device, before anything is compiled."""
-    if full_form(method) == "kronecker":
-        kronecker.check_memory(kronecker.unknowns(process.N, process.N, True), process.dtype)
+    if method == "kronecker":
+        check_kronecker_memory(kronecker_unknowns((process.N, process.N), True), process.dtype)
     # Much of the workspace is needed for one tile of a batch at a time.
     items = math.prod(process.batch_shape)
     numbers = process._workspace(name, method) * max(1, items // 4) + process._shared_workspace()

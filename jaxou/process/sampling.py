@@ -1,5 +1,6 @@
 """Exact trajectories: each step draws from the true Gaussian transition, whatever its length."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,8 +11,6 @@ from jax import Array, lax
 from jaxou.linalg import matrices as mx
 from jaxou.linalg.arguments import as_numeric, broadcast_batches
 from jaxou.linalg.batched import stored
-from jaxou.linalg.compiling import jit_for_batch
-from jaxou.linalg.fallback import retried, with_fallback
 from jaxou.linalg.isolation import isolated
 from jaxou.linalg.status import Solution, Status, exact, first_failure
 from jaxou.process.generic import GenericProcess
@@ -35,8 +34,7 @@ def sample(process: GenericProcess, key: Array, times: Any, x0: Any, method: str
         which: Any = jnp.arange(len(steps))
     else:
         steps, which = _distinct_steps(np.asarray(times, float), x0 is not None)
-    inputs = process, key, steps.astype(process.dtype), which, x0
-    return with_fallback(_program(process.batch_shape), inputs, method)
+    return _draw(method, process, key, steps.astype(process.dtype), which, x0)
 
 
 def _distinct_steps(instants: np.ndarray, from_zero: bool) -> tuple[Any, np.ndarray]:
@@ -49,12 +47,10 @@ def _distinct_steps(instants: np.ndarray, from_zero: bool) -> tuple[Any, np.ndar
     return np.resize(distinct, min(len(gaps), max(32, 2 ** len(distinct).bit_length()))), which
 
 
+@partial(jax.jit, static_argnums=0)
 def _draw(
-    inputs: tuple[GenericProcess, Array, Array, Array, Array | None],
-    method: str,
-    first: Solution | None = None,
+    method: str, process: GenericProcess, key: Array, steps: Array, which: Array, x0: Array | None
 ) -> Solution:
-    process, key, steps, which, x0 = inputs
     starts = {} if x0 is None else {"x0": x0.shape[:-1]}
     batch = broadcast_batches({"the process": process.batch_shape} | starts)
     process = process._broadcast(batch)
@@ -86,8 +82,6 @@ def _draw(
         return exact(jnp.moveaxis(lax.scan(advance, x0, (which, noise[1:]))[1], 0, -2), status)
 
     x0 = None if x0 is None else jnp.broadcast_to(x0, (*batch, process.N))
-    items = process, jnp.broadcast_to(steps, batch + steps.shape), x0, noise
-    return retried(lambda *items: isolated(paths, (which, *items)), batch, first, *items)
-
-
-_program = jit_for_batch(_draw, "method")
+    return isolated(
+        paths, (which, process, jnp.broadcast_to(steps, batch + steps.shape), x0, noise)
+    )

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxou.linalg import matrices as mx
 from jaxou.linalg.batched import matmul, stored
-from jaxou.linalg.equations import solve
-from jaxou.linalg.refinement import forward_tolerance
+from jaxou.linalg.options import Options, forward_tolerance
 from jaxou.linalg.scaling import exponent, power_of_two
+from jaxou.linalg.solver import solve
 from jaxou.linalg.status import Solution, Status, first_failure, per_item
 
 
@@ -30,13 +30,13 @@ class Problem(NamedTuple):
     """Whether D is known to be positive definite."""
     method: str
 
-    def solve(self, friction: Array, source: Array) -> Solution:
-        """Solve friction · X + X · frictionᵀ = source."""
+    def solve(self, source: Array, covariance: bool = False) -> Solution:
+        """Solve B X + X Bᵀ = source. A model's B is known only as far as it has been rounded."""
         # The solvers spend no time on an item that holds NaN.
-        friction = jnp.where(per_item(self.status, friction), jnp.nan, friction)
-        value, status, residual = solve(
-            friction, None, source, method=self.method, stable=not self.known_stable
-        )
+        B = jnp.where(per_item(self.status, self.B), jnp.nan, self.B)
+        is_model = self.known_stable
+        options = Options(self.method, stable=not is_model, covariance=covariance, rounded=is_model)
+        value, status, residual = solve(B, None, source, options)
         status = first_failure(
             self.status,
             (status == Status.NOT_FINITE, Status.OVERFLOW),  # the inputs were finite
@@ -47,12 +47,12 @@ class Problem(NamedTuple):
 
     def covariance(self) -> Solution:
         """S, from B S + S Bᵀ = 2D."""
-        S = self.solve(self.B, self.D)
+        S = self.solve(self.D, covariance=True)
         return S._replace(value=2 * mx.symmetric_part(S.value))
 
     def irreversibility(self) -> Solution:
         """Q, from an equation of its own, since B S − D cancels near equilibrium."""
-        Q = self.solve(self.B, self.skew)
+        Q = self.solve(self.skew)
         return Q._replace(value=2 * mx.antisymmetric_part(Q.value))
 
 
@@ -60,6 +60,7 @@ class Whitening(NamedTuple):
     """The coordinates root⁻¹ x, in which D = 1. Where D is singular they are x itself."""
 
     root: Array
+    inverse: Array
     definite: Array
     status: Array
 
@@ -71,26 +72,23 @@ class Whitening(NamedTuple):
         # A pivot of D is known to about eps, and results divide by it.
         blurred = mx.diagonal(root) ** 2 < mx.epsilon(D) / forward_tolerance(D.dtype)
         status = first_failure((blurred.any(axis=-1), Status.ILL_CONDITIONED))
-        return cls(jnp.where(definite[..., None], units, 1)[..., None] * root, definite, status)
-
-    def friction(self, B: Array) -> Array:
-        return self._divide(matmul(B, self.root))
+        one = jnp.broadcast_to(mx.identity(D), D.shape)
+        inverse = lax.linalg.triangular_solve(root, one, left_side=True, lower=True)
+        units = jnp.where(definite[..., None], units, 1)
+        return cls(units[..., None] * root, inverse / units[..., None, :], definite, status)
 
     def antisymmetric(self, matrix: Array) -> Array:
-        return mx.antisymmetric_part(self._divide(self._divide(matrix).mT).mT)
-
-    def _divide(self, matrix: Array) -> Array:
-        return lax.linalg.triangular_solve(self.root, matrix, left_side=True, lower=True)
+        return mx.antisymmetric_part(mx.congruence(self.inverse, matrix))
 
 
 def skew_product(B: Array, D: Array) -> Array:
     """(B D − D Bᵀ)/2, with about 20 more bits than the plain formula keeps near equilibrium."""
     units = mx.units_of(D)
-    return mx.in_units(skew_in_units(mx.map_in_units(B, units), mx.in_units(D, units)), 1 / units)
+    return mx.in_units(_skew_in_units(mx.map_in_units(B, units), mx.in_units(D, units)), 1 / units)
 
 
 @jax.custom_jvp
-def skew_in_units(B: Array, D: Array) -> Array:
+def _skew_in_units(B: Array, D: Array) -> Array:
     """`skew_product` for a D in its own units, whose entries are then below 4.
 
     The leading bits of B and D multiply without any rounding, so they cancel exactly.
@@ -102,12 +100,12 @@ def skew_in_units(B: Array, D: Array) -> Array:
     return mx.antisymmetric_part(matmul(B_head, D_head)) + mx.antisymmetric_part(rest)
 
 
-@skew_in_units.defjvp
+@_skew_in_units.defjvp
 def _skew_in_units_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     (B, D), (dB, dD) = primals, tangents
-    return skew_in_units(B, D), mx.antisymmetric_part(matmul(dB, D) + matmul(B, dD))
+    return _skew_in_units(B, D), mx.antisymmetric_part(matmul(dB, D) + matmul(B, dD))
 
 
 def inverse_onsager(D: Array, Q: Solution) -> Solution:

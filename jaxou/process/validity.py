@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxou.linalg.batched import stored_by_rows
 from jaxou.linalg.matrices import MATRIX, diagonal, epsilon, exceeds, outer, rank_tolerance
 from jaxou.linalg.status import Status, first_failure
 
@@ -28,7 +27,7 @@ def check_covariance(matrix: Array, friction: Array | float = 0.0) -> Array:
 
     A `friction` of the same shape has to be finite too.
     """
-    matrix = stored_by_rows(lax.stop_gradient(matrix))
+    matrix = lax.stop_gradient(matrix)
     # Without a variance to give it a scale, a row must vanish exactly.
     stray = (diagonal(matrix) <= 0)[..., None] & (matrix != 0)
     # One maximum of numbers compiles much sooner than a reduction of flags for each fault.

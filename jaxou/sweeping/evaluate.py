@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxou.linalg.fallback import RETRY, is_quick
 from jaxou.linalg.isolation import masked
 from jaxou.linalg.status import INFINITE, Solution, Status, first_failure
 from jaxou.process import observables
@@ -60,7 +59,7 @@ def evaluate(
         parameters = {key: x for key, x in moved.items() if key not in arguments}
         process: Any = build(N, points | parameters if parameters else points)
         if all_sizes:
-            solution = process._entropy_production_by_size(all_sizes, request.method)
+            solution = process._entropy_production_by_size(all_sizes)
         else:
             solution = _at_points(name, request.method, process, arguments | moved)
         return solution.value, solution
@@ -79,11 +78,7 @@ def evaluate(
             checked = masked(Solution(gradient, first_failure(status, unbounded), raw.residual))
             variables[gradient_name(name, key)] = checked.value
             statuses.append(first_failure((checked.status != status, Status.NOT_CONVERGED)))
-    status = first_failure(*statuses)
-    if is_quick(request.method):  # the adjoint solve, too, may need the fallback
-        retry = jnp.isin(jnp.stack(statuses), jnp.array([RETRY, Status.NOT_CONVERGED]))
-        status = jnp.where(retry.any(axis=0), RETRY, status)
-    return variables | {"status": status}
+    return variables | {"status": first_failure(*statuses)}
 
 
 def _at_points(name: str, method: str, process: OUProcess, given: dict[str, Array]) -> Solution:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxou.linalg.arguments import check_choice
-from jaxou.linalg.dispatch import METHODS
+from jaxou.linalg.options import METHODS
 from jaxou.linalg.status import Status
 from jaxou.models.chain import SpinChain
 from jaxou.process.observables import OBSERVABLES, check_memory, check_shape, default_arguments

@@ -1,16 +1,15 @@
 """The compiled program of one bucket, for any device, safe to call from several threads."""
 
 import functools
+import os
 import threading
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxou.linalg.compiling import options
-from jaxou.linalg.fallback import RETRY, quick_form
+from jaxou import runtime
 from jaxou.sweeping.evaluate import Request, evaluate
 
 USER_CODE = threading.RLock()
@@ -21,28 +20,25 @@ class Program:
     def __init__(
         self, request: Request, build: Callable[..., Any], all_sizes: tuple[int, ...] | None
     ) -> None:
-        attempts = [replace(request, method=quick_form(request.method)), request]
-        self._functions = [
-            jax.jit(functools.partial(evaluate, r, build, all_sizes)) for r in attempts
-        ]
+        self._function = jax.jit(functools.partial(evaluate, request, build, all_sizes))
         self._compiled: dict[Any, Callable[..., dict[str, jax.Array]]] = {}
 
     def __call__(self, device: Any, *inputs: Any) -> dict[str, np.ndarray]:
-        """Run without the fallbacks, and again with them if any point asks for it."""
         inputs = jax.device_put(inputs, device)
         leaves, structure = jax.tree.flatten(inputs)
         signature = (device, structure, *((x.shape, x.dtype) for x in leaves))
-        for function in self._functions:
-            if (function, signature) not in self._compiled:
-                with USER_CODE:  # also keeps two threads from compiling the same program
-                    if (function, signature) not in self._compiled:
-                        self._compiled[function, signature] = function.lower(*inputs).compile(
-                            options()
-                        )
-            results = jax.tree.map(np.asarray, self._compiled[function, signature](*inputs))
-            if not (results["status"] == RETRY).any():
-                break
-        return results
+        if signature not in self._compiled:
+            with USER_CODE:  # also keeps two threads from compiling the same program
+                if signature not in self._compiled:
+                    lowered = self._function.lower(*inputs)
+                    self._compiled[signature] = lowered.compile(compiler_options())
+        return jax.tree.map(np.asarray, self._compiled[signature](*inputs))
+
+
+def compiler_options() -> dict[str, Any]:
+    """LLVM's first level compiles a fifth sooner than its third, and these loops run as fast."""
+    level = "xla_backend_optimization_level"
+    return {level: 1} if runtime.on_cpu() and level not in os.environ.get("XLA_FLAGS", "") else {}
 
 
 shared_program = functools.lru_cache(maxsize=64)(Program)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxou import runtime
-from jaxou.linalg.dispatch import MethodName
+from jaxou.linalg.options import MethodName
 from jaxou.linalg.status import Status, count_statuses, warn_of_failures
 from jaxou.sweeping import labels, workers
 from jaxou.sweeping.builders import Model

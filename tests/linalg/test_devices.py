@@ -16,10 +16,10 @@ from jaxou import (
     solve_lyapunov,
     solve_sylvester,
 )
-from jaxou.linalg import schur
-from jaxou.linalg.refinement import solve_tile
+from jaxou.linalg.portable import qr_iteration
 
-from oracles import METHODS, assert_close, backward_error, gaussian, spin_friction, stable
+from interpreter import run
+from oracles import METHODS, assert_close, by_kronecker, chain_phi, gaussian, spin_friction, stable
 
 
 @pytest.fixture
@@ -34,12 +34,11 @@ def assert_stays_on_the_device(function, *arguments):
     gradient = jax.grad(lambda *x: abs(function(*x)).sum(), range(len(arguments)))
     text = jax.jit(gradient).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     targets = re.findall(r"custom_call @(\w+)", text)
-    assert not [name for name in targets if "callback" in name or "lapack" in name]
+    assert not [name for name in targets if re.search("callback|lapack|jaxou", name)]
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert all("HIGHEST" in line for line in products)
 
 
-@pytest.mark.usefixtures("gpu_tuning")
 @pytest.mark.parametrize("method", METHODS)
 def test_solvers_lower_for_cuda(method):
     a, b = np.ones((3, 6, 6), np.float32), np.ones((2, 2), np.complex64)
@@ -68,8 +67,52 @@ def test_processes_lower_for_cuda(model, shape):
 
 @pytest.mark.usefixtures("gpu_tuning")
 def test_the_gpu_tuning_gives_right_answers(rng):
-    a, q = stable(rng, 5, (40,)), gaussian(rng, (40, 5, 5))
-    assert backward_error(a, a.mT, q, solve_lyapunov(a, q)).max() < 1e-14
+    K, V = rng.uniform(0.1, 0.5, (2, 40))
+    np.testing.assert_allclose(SpinChain(4, K, V).entropy_production(), chain_phi(4, K, V), 1e-10)
+
+
+def test_an_export_holds_the_portable_code_and_runs(rng):
+    a, q = stable(rng, 3, (2,)), gaussian(rng, (2, 3, 3))
+    exported = jax.export.export(jax.jit(partial(solve_lyapunov, method="doubling")))(a, q)
+    assert not re.search("custom_call @jaxou", exported.mlir_module())
+    assert_close(exported.call(a, q), by_kronecker(a, a.mT, q), 1e-13)
+
+
+def test_the_kernel_runs_without_jit():
+    with jax.disable_jit():
+        assert_close(solve_lyapunov([[4.0]], [[1.0]], method="doubling"), [[1 / 8]], 1e-15)
+
+
+def test_several_devices():
+    code = """
+import jax, numpy as np, scipy.linalg, jaxou
+from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+
+rng = np.random.default_rng(0)
+a, q = rng.normal(size=(8, 3, 3)) / 3 + 2 * np.eye(3), np.eye(3)
+x = np.array([scipy.linalg.solve_continuous_lyapunov(m, q) for m in a])
+adjoints = np.array([scipy.linalg.solve_continuous_lyapunov(m.T, np.ones((3, 3))) for m in a])
+
+def both(a):
+    solve = lambda a: jaxou.solve_lyapunov(a, q, method="doubling")
+    return solve(a), jax.grad(lambda a: solve(a).sum())(a)
+
+def check(results):
+    for result, expected in zip(results, [x, -2 * adjoints @ x]):
+        assert len(result.sharding.device_set) == 4
+        np.testing.assert_allclose(np.reshape(np.asarray(result), a.shape), expected, atol=1e-13)
+
+check(jax.pmap(both)(a.reshape(4, 2, 3, 3)))
+for kind in (AxisType.Auto, AxisType.Explicit):
+    mesh = jax.make_mesh((4,), ("items",), axis_types=(kind,))
+    spread = jax.device_put(a, NamedSharding(mesh, P("items")))
+    by_hand = jax.shard_map(both, mesh=mesh, in_specs=P("items"), out_specs=P("items"))
+    check(jax.jit(by_hand)(spread))
+    with jax.set_mesh(mesh):
+        check(jax.jit(both)(spread))
+"""
+    result = run(code, XLA_FLAGS="--xla_force_host_platform_device_count=4")
+    assert result.returncode == 0, result.stderr
 
 
 def difficult_matrices(rng, N):
@@ -84,30 +127,25 @@ def difficult_matrices(rng, N):
 @pytest.mark.parametrize(
     ("N", "dtype"), [(1, np.float64), (2, np.float64), (7, np.complex64), (40, np.complex128)]
 )
-@pytest.mark.parametrize("decompose", [schur.by_iteration, schur.by_lapack])
 @pytest.mark.slow
-def test_schur_forms(rng, decompose, N, dtype):
+def test_schur_forms(rng, N, dtype):
     a = difficult_matrices(rng, N).astype(dtype)
     if np.iscomplexobj(a):
         a[-5:] += 1j * gaussian(rng, (5, N, N))
-    form = jax.jit(decompose)(a)
-    L, V = np.tril(form.L), np.asarray(form.V)
-    U = np.asarray(form.G.turn(V)) if form.G else V.conj().mT
+    L, U = map(np.asarray, jax.jit(qr_iteration.schur)(a))
+    assert (np.triu(L) == L).all()
     tolerance = 10 * N * np.finfo(dtype).eps
     assert abs(U @ U.conj().mT - np.eye(N)).max() < tolerance
     for product, matrix in zip(U @ L @ U.conj().mT, a, strict=True):
         assert_close(product, matrix, tolerance)
 
 
-@pytest.mark.parametrize("lyapunov", [True, False])
-def test_bartels_stewart_on_the_lax_iteration(rng, lyapunov):
-    a = gaussian(rng, (8, 12, 12))
-    b = None if lyapunov else gaussian(rng, (8, 5, 5))
-    q = gaussian(rng, (8, 12, 12 if lyapunov else 5))
-
-    def method(operator):
-        return partial(schur.solve, schur.by_iteration, operator)
-
-    x, status, _ = jax.jit(partial(solve_tile, method, False))(a, b, q)
-    assert not status.any()
-    assert backward_error(a, a.mT if lyapunov else b, q, x).max() < 1e-14
+@pytest.mark.parametrize("N", [2, 7, 40])
+def test_schur_s_method_on_difficult_matrices(rng, N):
+    a, b, q = difficult_matrices(rng, N), gaussian(rng, (3, 3)), gaussian(rng, (N, 3))
+    b += 50 * np.eye(3)
+    assert_close(
+        solve_sylvester(a, b, q, method="schur"),
+        by_kronecker(a, b, q[None].repeat(len(a), 0)),
+        1e-13,
+    )

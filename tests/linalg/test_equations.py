@@ -1,6 +1,6 @@
 """Values, types and batches of the two front doors."""
 
-from functools import partial
+import re
 
 import jax
 import numpy as np
@@ -15,20 +15,17 @@ from marks import slow_but
 from oracles import METHODS, assert_close, backward_error, by_kronecker, gaussian, stable
 
 TOLERANCE = {np.float64: 1e-14, np.complex128: 1e-14, np.float32: 6e-6, np.complex64: 6e-6}
-# A plain call takes a method's quick attempt, and `jit` the full method.
-CALLS = [pytest.param(lambda f: f, id="plain"), pytest.param(jax.jit, marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("N", "dtype"), [(1, np.float64), (2, np.complex128), (9, np.float32)])
-@pytest.mark.parametrize("call", CALLS)
-def test_lyapunov_matches_scipy(rng, call, method, N, dtype):
+def test_lyapunov_matches_scipy(rng, method, N, dtype):
     complex_ = np.issubdtype(dtype, np.complexfloating)
     a = stable(rng, N, (6,), complex_).astype(dtype)
     a[3:] *= -1  # the control engineer's sign
     q = gaussian(rng, (6, N, N), complex_).astype(dtype)
     q[0] += q[0].conj().T
-    x, status, residual = call(partial(solve_lyapunov, method=method, full_output=True))(a, q)
+    x, status, residual = solve_lyapunov(a, q, method=method, full_output=True)
     assert x.dtype == dtype
     assert not status.any()
     a, q = a.astype(complex), q.astype(complex)
@@ -41,12 +38,11 @@ def test_lyapunov_matches_scipy(rng, call, method, N, dtype):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("n", "m", "dtype"), [(3, 1, np.float64), (4, 7, np.complex64)])
-@pytest.mark.parametrize("call", CALLS)
-def test_rectangular_sylvester_broadcasts(rng, call, method, n, m, dtype):
+def test_rectangular_sylvester_broadcasts(rng, method, n, m, dtype):
     complex_ = np.issubdtype(dtype, np.complexfloating)
     a, b = stable(rng, n, (2, 1), complex_).astype(dtype), stable(rng, m, (3,)).astype(dtype)
     q = gaussian(rng, (n, m), complex_).astype(dtype)
-    x, status, residual = call(partial(solve_sylvester, method=method, full_output=True))(a, b, q)
+    x, status, residual = solve_sylvester(a, b, q, method=method, full_output=True)
     assert (x.dtype, status.shape, residual.shape) == (dtype, (2, 3), (2, 3))
     assert_close(x, by_kronecker(a, b, q), 30 * TOLERANCE[dtype])
     assert backward_error(a.astype(complex), b, q, x).max() < TOLERANCE[dtype]
@@ -70,15 +66,10 @@ def test_auto_falls_back_for_the_items_that_need_it(rng):
         assert backward_error(a, a.mT, q, solve(a, q)).max() < 1e-14
 
 
-def test_vmap_reaches_the_batch_kernel():
-    def program(function):
-        text = jax.jit(function).lower(a, a).as_text()
-        return text.count("stablehlo.while"), "tensor<3x3x32xf64>" in text
-
+def test_vmap_lengthens_the_batch_of_one_kernel():
     a = np.ones((5, 7, 3, 3))
-    explicit = program(solve_lyapunov)
-    assert explicit[1]
-    assert program(jax.vmap(jax.vmap(solve_lyapunov))) == explicit
+    text = str(jax.make_jaxpr(jax.vmap(jax.vmap(solve_lyapunov)))(a, a))
+    assert re.findall(r"(f64\[[\d,]*\]) \S+ \S+ = jaxou_solve", text) == ["f64[5,7,3,3]"]
 
 
 @pytest.mark.slow

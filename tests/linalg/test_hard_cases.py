@@ -30,8 +30,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_known_answers(method, case):
     a, q, expected = CASES[case]
-    tolerance = 1e-9 if case == "hardly damped" else 1e-14
-    assert_close(solve_lyapunov(a, q, method=method), expected, tolerance)
+    assert_close(solve_lyapunov(a, q, method=method), expected, 1e-14)
 
 
 @pytest.mark.parametrize("method", METHODS)

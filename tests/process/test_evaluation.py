@@ -1,4 +1,4 @@
-"""A plain call compiles the safeguards only for an item that needs them, and compiles once."""
+"""Calls compile once, and a hard or failed item leaves the others alone."""
 
 import jax
 import jax.numpy as jnp
@@ -6,26 +6,16 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from jaxou import OUProcess, SpinChain, Status, solve_lyapunov
-from jaxou.linalg import compiling, dispatch
+from jaxou import OUProcess, SolveError, SpinChain, Status
+from jaxou.sweeping.program import compiler_options
 
 import oracles
 from marks import slow_but
 from oracles import METHODS, assert_close, derivative, gaussian, positive, stable
 
 
-@pytest.fixture
-def no_safeguards(monkeypatch):
-    def refuse(*_):
-        raise AssertionError("a full method was traced")
-
-    jax.clear_caches()
-    monkeypatch.setattr(dispatch, "solve_tile", refuse)
-
-
-@pytest.mark.usefixtures("no_safeguards")
 @pytest.mark.parametrize("method", slow_but(METHODS, "auto", "schur"))
-def test_phi_and_its_gradient_come_from_the_quick_attempt(rng, method, compilations):
+def test_phi_and_its_gradient_compile_once(rng, method, compilations):
     B, D = stable(rng, 5, gap=1), positive(rng, 5)
     dB, dD = gaussian(rng, (5, 5)), positive(rng, 5) - np.eye(5)
 
@@ -45,16 +35,10 @@ def test_phi_and_its_gradient_come_from_the_quick_attempt(rng, method, compilati
     compilations.clear()
     phi(2 * B, D)
     jax.grad(phi, (0, 1))(2 * B, D)
-    assert compilations == []
-    with pytest.raises(AssertionError, match="a full method"):
+    assert np.isnan(jax.grad(phi, (0, 1))(-B, D)).all()
+    with pytest.raises(SolveError, match="unstable"):
         phi(-B, D)
-
-
-@pytest.mark.usefixtures("no_safeguards")
-def test_a_spectrum_on_both_sides_needs_no_safeguards(rng):
-    a, q = stable(rng, 4, (5,)), gaussian(rng, (5, 4, 4))
-    a[1:3] = gaussian(rng, (2, 4, 4)) + np.diag([5, 5, -9, -9])
-    assert_close(solve_lyapunov(a, q), oracles.by_kronecker(a, a.mT, q), 1e-13)
+    assert compilations == []
 
 
 def test_a_failed_item_changes_no_bit_of_the_others(rng):
@@ -80,24 +64,15 @@ def test_a_failed_item_changes_no_bit_of_the_others(rng):
 
 
 def stiff_among_good(rng):
-    """Of batch shape (2, 1, 3), with one item that needs the safeguards and one that fails."""
+    """Of batch shape (2, 1, 3), with one item that needs refinement and one that fails."""
     B = stable(rng, 3, (2, 1, 3))
     B[0, 0, 1] = np.diag([1e-9, 1, 2])
     B[1, 0, 2] *= -1
     return B, positive(rng, 3)
 
 
-@pytest.mark.slow
-def test_only_the_doubtful_items_of_an_observable_with_arguments_are_solved_again(rng, monkeypatch):
+def test_an_observable_with_arguments_on_a_mixed_batch(rng):
     (B, D), x = stiff_among_good(rng), gaussian(rng, (4, 1, 3))
-    solved, original = [], dispatch.solve_tile
-
-    def counting(method, stable, a, b, q):
-        jax.debug.callback(lambda a: solved.extend(a[:, 0, 0].tolist()), a)
-        return original(method, stable, a, b, q)
-
-    jax.clear_caches()
-    monkeypatch.setattr(dispatch, "solve_tile", counting)
     value, status, _ = OUProcess(B, D).log_density(x, method="doubling", full_output=True)
     assert (status == np.array([[[0, 0, 0]], [[0, 0, Status.UNSTABLE]]])).all()
     for i, j in list(np.ndindex(2, 3))[:-1]:
@@ -105,13 +80,10 @@ def test_only_the_doubtful_items_of_an_observable_with_arguments_are_solved_agai
         expected = -(np.vecdot(x[:, 0], np.linalg.solve(S, x[:, 0].T).T))
         expected -= np.linalg.slogdet(2 * np.pi * S)[1]
         np.testing.assert_allclose(value[i, :, j], expected / 2, rtol=1e-10)
-    jax.effects_barrier()
-    assert set(solved) == {B[0, 0, 1, 0, 0], B[1, 0, 2, 0, 0]}
-    jax.clear_caches()
 
 
 @pytest.mark.slow
-def test_a_path_that_is_drawn_again_keeps_its_own_noise(rng):
+def test_a_path_is_the_same_under_jit(rng):
     def draw(process):
         return process.sample(
             jax.random.key(0), np.arange(4.0), method="doubling", full_output=True
@@ -133,6 +105,6 @@ def test_a_shared_parameter_keeps_the_gradient_of_the_good_items():
 
 def test_a_caller_s_own_optimisation_level_is_kept(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "")
-    assert compiling.options() == {"xla_backend_optimization_level": 1}
+    assert compiler_options() == {"xla_backend_optimization_level": 1}
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
-    assert compiling.options() == {}
+    assert compiler_options() == {}

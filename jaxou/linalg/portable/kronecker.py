@@ -9,28 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxou import runtime
-from jaxou.linalg.batched import anywhere, factor, identity, magnitude
-from jaxou.linalg.operator import Inverse, Operator
-from jaxou.linalg.status import Status, first_failure
-
-_COPIES = 4  # of the system's matrix that are alive at once, at most
-
-
-def unknowns(rows: int, columns: int, real_lyapunov: bool) -> int:
-    """The size of the largest linear system."""
-    return rows * (rows + 1) // 2 if real_lyapunov else rows * columns
-
-
-def check_memory(size: int, dtype: np.dtype) -> None:
-    """Refuse a system that cannot fit on the device."""
-    needed, available = _COPIES * size**2 * dtype.itemsize, runtime.device_memory()
-    if needed > available:
-        raise ValueError(
-            f"method='kronecker' needs {runtime.format_bytes(needed)} for a system of {size:,} "
-            f"unknowns, and the device has {runtime.format_bytes(available)}. "
-            "Use method='auto', 'doubling' or 'schur'."
-        )
+from jaxou.linalg.batched import anywhere, factor, magnitude
+from jaxou.linalg.portable.operator import Attempt, Inverse, Operator, gain_from_probe
+from jaxou.linalg.status import first_failure
 
 
 def invert(operator: Operator) -> Inverse:
@@ -38,20 +19,20 @@ def invert(operator: Operator) -> Inverse:
     split = operator.lyapunov and not jnp.iscomplexobj(operator.a)
     signs = [0] if not split else [1] if operator.a.shape[-2] == 1 else [1, -1]
     systems = [_System(operator, sign) for sign in signs]
+    response = systems[0].solve(operator.probe())
     failed = systems[0].singular | systems[-1].singular
-    if operator.stable:
-        # Lyapunov's theorem: a is stable exactly when a P + P aᴴ = 1 has a positive solution.
-        P = systems[0].solve(jnp.broadcast_to(identity(operator.a), operator.a.shape))
-        failed |= anywhere(jnp.isnan(lax.linalg.cholesky(P)))
-    status = first_failure((failed, Status.UNSTABLE if operator.stable else Status.SINGULAR))
-    return lambda q: (sum((system.solve(q) for system in systems), jnp.zeros_like(q)), status)
+    if operator.options.stable:
+        # Lyapunov's theorem: a is stable exactly when a positive source has a positive solution.
+        failed |= anywhere(jnp.isnan(lax.linalg.cholesky(response)))
+    status, gain = first_failure((failed, operator.singular)), gain_from_probe(response)
+    return lambda q, _: Attempt(sum((s.solve(q) for s in systems), jnp.zeros_like(q)), status, gain)
 
 
 class _System:
     """The operator on matrices with xᵀ = sign · x, or on all matrices if sign is 0."""
 
     def __init__(self, operator: Operator, sign: int) -> None:
-        a, b = operator.a, operator.b
+        a, b, discrete = operator.a, operator.b, operator.options.discrete
         self.sign, self.shape = sign, (a.shape[-1], b.shape[-1])
         if sign:
             self.i, self.j = np.triu_indices(self.shape[0], k=int(sign < 0))
@@ -62,16 +43,21 @@ class _System:
 
         def coefficients(k: Array, m: Array) -> Array:
             """Of the entry x[k, m] in the equation for q[i, j]."""
-            return a[:, i][:, :, k] * (j[:, None] == m) + b.mT[:, j][:, :, m] * (i[:, None] == k)
+            left, right = a[:, i][:, :, k], b.mT[:, j][:, :, m]
+            same_row, same_column = i[:, None] == k, j[:, None] == m
+            if discrete:
+                return (same_row & same_column) - left * right
+            return left * same_column + right * same_row
 
         matrix = coefficients(i, j)
         if sign:
             matrix += sign * coefficients(j, i) * (i != j)
-        # Each equation is scaled by its terms before they cancel, so a small pivot means singular.
-        sizes = magnitude(a).max(axis=2)[:, i, None] + magnitude(b).max(axis=1)[:, j, None]
+        # Each equation is scaled by its terms before they cancel.
+        rows, columns = magnitude(a).max(axis=2)[:, i, None], magnitude(b).max(axis=1)[:, j, None]
+        sizes = jnp.maximum(rows * columns, 1) if discrete else jnp.maximum(rows, columns)
         self.sizes = jnp.where(sizes > 0, sizes, 1)
         self.factors = factor(matrix / self.sizes)
-        self.singular = anywhere(~(self.factors.pivots > 4 * max(self.shape) * operator.eps))
+        self.singular = anywhere(~(self.factors.pivots > 0))
 
     def solve(self, q: Array) -> Array:
         """The part of the solution that has this system's symmetry."""

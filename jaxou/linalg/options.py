@@ -1,0 +1,49 @@
+"""What a solve can be asked for, and how exact its answer has to be."""
+
+from typing import Literal, NamedTuple, get_args
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxou import runtime
+
+MethodName = Literal["auto", "kronecker", "schur", "doubling"]
+METHODS: tuple[str, ...] = get_args(MethodName)
+
+_COPIES = 4  # of Kronecker's matrix that are alive at once, at most
+
+
+class Options(NamedTuple):
+    """The static part of a matrix equation."""
+
+    method: str
+    discrete: bool = False
+    """Whether the equation is x − a x aᴴ = q."""
+    stable: bool = False
+    """Whether an `a` with an eigenvalue whose real part is not positive is UNSTABLE."""
+    covariance: bool = False
+    """Whether each entry has to be exact beside √(x_ii x_jj), and not only x as a whole."""
+    rounded: bool = False
+    """Whether `a` is known only to round-off, so that an x which depends on that is refused."""
+
+
+def forward_tolerance(dtype: jnp.dtype) -> float:
+    """The estimated relative error above which a derived quantity is refused: 1e-4 in float64."""
+    return float(jnp.finfo(dtype).eps) ** 0.25
+
+
+def kronecker_unknowns(shape: tuple[int, ...], real_lyapunov: bool) -> int:
+    """The size of the largest linear system of the method "kronecker", for a q of this shape."""
+    rows, columns = shape[-2:]
+    return rows * (rows + 1) // 2 if real_lyapunov else rows * columns
+
+
+def check_kronecker_memory(unknowns: int, dtype: np.dtype) -> None:
+    """Refuse a system that cannot fit on the device."""
+    needed, available = _COPIES * unknowns**2 * dtype.itemsize, runtime.device_memory()
+    if needed > available:
+        raise ValueError(
+            f"method='kronecker' needs {runtime.format_bytes(needed)} for a system of {unknowns:,} "
+            f"unknowns, and the device has {runtime.format_bytes(available)}. "
+            "Use method='auto', 'doubling' or 'schur'."
+        )

@@ -1,0 +1,37 @@
+"""The limits by which a solution is judged. native/refinement.h has the same numbers."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+# How far rounding the operator's entries may move its slowest modes. Beyond the first limit it is
+# refused. Beyond the second it is called singular, as it is if the method cannot resolve them.
+BLURRED, SINGULAR = 1 / 128, 1 / 12
+
+
+class Accuracy(NamedTuple):
+    """For one floating-point type."""
+
+    eps: float
+    trusted: float
+    """A solution whose bound on the relative error is below this is not refined."""
+    settled: float
+    """Refinement has succeeded if its last correction is below this."""
+    suspect: float
+    """Above this value of eps ‖L‖‖L⁻¹‖ the operator may be singular, and is examined."""
+    rounded: float
+    """How far the round-off in a `rounded` operator may move the solution."""
+    refine_above: float
+    refuse_above: float
+    """These two are backward errors."""
+    tiniest: float
+    """The smallest variance that underflow leaves its digits, for a largest source of 1."""
+
+    @classmethod
+    def of(cls, x: Array) -> "Accuracy":
+        info = jnp.finfo(x.dtype)
+        promised, suspect, rounded = (1e-9, 1e-6, 1e-4) if info.bits == 64 else (1e-2, 5e-3, 1e-2)
+        eps = float(info.eps)
+        tiniest = float(info.tiny) / eps
+        return cls(eps, promised / 4, promised / 100, suspect, rounded, 8 * eps, 45 * eps, tiniest)

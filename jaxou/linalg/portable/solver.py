@@ -1,0 +1,113 @@
+"""The whole solve: each item is solved once, and goes further only if it is in doubt."""
+
+import math
+from functools import partial, reduce
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxou.linalg.batched import adjoint, anywhere, diagonal_column, identity, magnitude, norm
+from jaxou.linalg.options import Options, kronecker_unknowns
+from jaxou.linalg.portable import doubling, kronecker, schur
+from jaxou.linalg.portable.accuracy import Accuracy
+from jaxou.linalg.portable.operator import Method
+from jaxou.linalg.portable.refinement import refine
+from jaxou.linalg.portable.units import Scaled
+from jaxou.linalg.status import Solution, Status, first_failure, per_item
+from jaxou.linalg.tiling import map_tiles, redo
+
+_METHODS = {"kronecker": kronecker.invert, "schur": schur.invert}
+_ENTRIES = 2**22  # of a tile: enough to fill a GPU
+_ROUNDS = 16  # at most, in which the doubtful items of a tile are solved again
+
+
+def solve_batch(a: Array, q: Array, *b: Array, options: Options) -> Solution:
+    """Solve a x + x b = q, with b = aᴴ if it is left out, for arrays of one batch shape."""
+    batch, size = q.shape[:-2], max(q.shape[-2:])
+    if options.method == "kronecker":
+        size = kronecker_unknowns(q.shape, not (b or jnp.iscomplexobj(q)))
+    a, q, *others = (m.reshape(math.prod(batch), *m.shape[-2:]) for m in (a, q, *b))
+    solution = map_tiles(
+        partial(_solve_tile, options), max(1, _ENTRIES // size**2), [a, *others], q
+    )
+    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), solution)
+
+
+def _solve_tile(options: Options, sides: list[Array], q: Array) -> Solution:
+    def again(method: Method, wanted: Array, solution: Solution) -> Solution:
+        def solve(indices: Array) -> Solution:
+            return _solve(method, True, options, *jax.tree.map(lambda m: m[indices], (sides, q)))
+
+        return redo(solve, -(-len(q) // _ROUNDS), wanted, solution)
+
+    def failed(solution: Solution) -> Array:
+        return (solution.status != Status.OK) & (solution.status != Status.NOT_FINITE)
+
+    method = _METHODS.get(options.method, doubling.invert)
+    solution = _solve(method, False, options, sides, q)
+    solution = again(method, failed(solution), solution)
+    if options.method == "auto":
+        solution = again(schur.invert, failed(solution), solution)
+    elif options.method == "doubling" and options.stable:
+        # Doubling cannot tell an unstable matrix from one that is too stiff for it.
+        unstable = solution.status == Status.UNSTABLE
+        cause = again(schur.invert, unstable, solution).status
+        solution = solution._replace(status=first_failure(cause, (unstable, Status.NOT_CONVERGED)))
+    value = jnp.where(per_item(solution.status, solution.value), jnp.nan, solution.value)
+    return solution._replace(value=value)
+
+
+def _solve(
+    method: Method, refined: bool, options: Options, sides: list[Array], q: Array
+) -> Solution:
+    """Unless it is `refined`, a solution is OK only if a bound on its error allows."""
+    accuracy, lyapunov = Accuracy.of(q), len(sides) == 1
+    broken = reduce(jnp.logical_or, [anywhere(~jnp.isfinite(m)) for m in (*sides, q)])
+    sides, q = [jnp.where(broken, identity(m) / 2, m) for m in sides], jnp.where(broken, 0, q)
+    sign, graded = _symmetry(q) if lyapunov else (None, jnp.zeros_like(broken))
+    scaled = Scaled.of(sides, q, options)
+    operator, inverse = scaled.operator, method(scaled.operator)
+
+    if refined:
+        x, status = refine(operator, inverse, scaled.q, graded)
+    else:
+        x, status, gain = inverse(scaled.q, False)
+    if sign is not None:  # round-off must not break the symmetry of the answer
+        x = jnp.where(sign == 0, x, (x + sign * adjoint(x)) / 2)
+    r = scaled.q - operator(x)
+    backward = scaled.backward_error(x, r)
+    variances = magnitude(diagonal_column(x)) if lyapunov else jnp.zeros_like(backward)
+
+    if not refined:
+        least = variances.min(axis=1, keepdims=True)
+        condition = accuracy.eps * operator.norm * gain
+        error = gain * norm(r) + condition * norm(x) * 2 / sum(x.shape[1:])
+        trusted = (error <= accuracy.trusted * jnp.where(graded, least, norm(x))) & (
+            error < jnp.inf
+        )
+        trusted &= (condition <= accuracy.suspect) & (backward <= accuracy.refine_above)
+        status = first_failure(status, (~trusted, Status.ILL_CONDITIONED))
+    elif options.covariance:  # a source may be so small beside the others that it has underflowed
+        lost = anywhere((diagonal_column(q) != 0) & (variances < accuracy.tiniest))
+        status = first_failure(status, (lost, Status.ILL_CONDITIONED))
+
+    x = scaled.restore(x)
+    status = first_failure(
+        (broken, Status.NOT_FINITE),
+        status,
+        (~(backward <= accuracy.refuse_above), Status.NOT_CONVERGED),
+        (anywhere(~jnp.isfinite(x)), Status.OVERFLOW),
+    )
+    return Solution(x, status.reshape(-1), jnp.where(broken, jnp.nan, backward).reshape(-1))
+
+
+def _symmetry(q: Array) -> tuple[Array, Array]:
+    """The sign s with qᴴ = s q, or 0 if there is none, and whether q may be definite.
+
+    Each entry of the solution then has a scale of its own, √(x_ii x_jj).
+    """
+    even, odd = ~anywhere(q != adjoint(q)), ~anywhere(q != -adjoint(q))
+    sources = diagonal_column(q).real
+    sign = jnp.where(even, 1, jnp.where(odd, -1, 0)).astype(sources.dtype)
+    return sign, even & (anywhere(sources > 0) != anywhere(sources < 0))

@@ -1,0 +1,76 @@
+"""The dense solver as a primitive, and its derivative rule."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxou.linalg.batched import adjoint, matmul
+from jaxou.linalg.options import METHODS, Options, check_kronecker_memory, kronecker_unknowns
+from jaxou.linalg.portable.operator import Operator
+from jaxou.linalg.portable.solver import solve_batch
+from jaxou.linalg.primitives import define_kernel
+from jaxou.linalg.status import Solution, exact, tangent_of
+from jaxou.native import library
+
+
+def solve(a: Array, b: Array | None, q: Array, options: Options) -> Solution:
+    """The differentiable solve of a x + x b = q (b = aᴴ if None), for equal batch shapes.
+
+    A failed item is NaN. Each derivative, of any order and in either mode, is one more solve with
+    the same operator or its transpose. No iteration or eigenvector is differentiated, so repeated
+    eigenvalues and Jordan blocks are not special.
+    """
+    if q.size == 0:
+        return exact(q, jnp.zeros(q.shape[:-2], jnp.int8))
+    if options.method == "kronecker":
+        real_lyapunov = b is None and not jnp.iscomplexobj(q)
+        check_kronecker_memory(kronecker_unknowns(q.shape, real_lyapunov), q.dtype)
+    return _solve(options, a, b, q)
+
+
+def _results(a: Array, q: Array, *b: Array) -> tuple[Array, Array, Array]:
+    x = sum((lax.slice_in_dim(m, 0, 1, axis=-1)[..., :1, :] for m in (a, *b)), q)
+    per_item = lax.reduce_max(lax.abs(x), (x.ndim - 2, x.ndim - 1))
+    return x, lax.convert_element_type(per_item, np.int8), per_item
+
+
+def _attributes(options: Options) -> dict[str, Any]:
+    return options._asdict() | {"method": np.uint8(METHODS.index(options.method))}
+
+
+_kernel = define_kernel(library.SOLVE, _results, solve_batch, _attributes)
+
+
+def _run(options: Options, a: Array, b: Array | None, q: Array) -> Solution:
+    return Solution(*_kernel.bind(a, q, *([] if b is None else [b]), options=options))
+
+
+_solve = jax.custom_jvp(_run, nondiff_argnums=(0,))
+
+
+@_solve.defjvp
+def _solve_jvp(
+    options: Options, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Solution, Solution]:
+    # The status is not auxiliary data of the linear solve, since vmap would always batch it.
+    (a, b, _), (da, db, dq) = primals, tangents
+    solution = _solve(options, *primals)
+    x, sides = solution.value, lax.stop_gradient((a, b))
+    if options.discrete:
+        source = dq + matmul(matmul(da, x), adjoint(a)) + matmul(matmul(a, x), adjoint(da))
+    else:
+        source = dq - Operator((da,) if b is None else (da, db), options)(x)
+
+    def solve_with(sides: tuple[Array, Array | None], rhs: Array) -> Array:
+        return _run(options._replace(covariance=False, rounded=False), *sides, rhs).value
+
+    tangent = lax.custom_linear_solve(
+        Operator((a,) if b is None else (a, b), options).__call__,
+        source,
+        solve=lambda _, rhs: solve_with(sides, rhs),
+        transpose_solve=lambda _, rhs: solve_with(jax.tree.map(jnp.matrix_transpose, sides), rhs),
+    )
+    return solution, tangent_of(solution, tangent)

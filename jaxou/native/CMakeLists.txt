@@ -1,0 +1,87 @@
+# One plain shared library for each instruction set. Apart, they cannot share a function that the
+# processor lacks the instructions for, and library.py loads the one that fits.
+cmake_minimum_required(VERSION 3.18...4.0)
+project(jaxou LANGUAGES CXX)
+
+option(JAXOU_STRICT "Treat warnings as errors" OFF)
+option(JAXOU_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
+
+if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR WIN32)
+  message(FATAL_ERROR "The native kernels need GCC or Clang, on Linux or macOS")
+endif()
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+
+find_package(Python REQUIRED COMPONENTS Interpreter)
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -c
+          "import jaxlib.version as v, os; print(v.__version__, os.path.dirname(v.__file__), sep=';')"
+  OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE)
+if(NOT jaxlib)
+  message(FATAL_ERROR "The native kernels need the headers of jaxlib")
+endif()
+list(GET jaxlib 0 jaxlib_version)
+list(GET jaxlib 1 jaxlib_folder)
+include_directories(SYSTEM "${jaxlib_folder}/include")
+
+# So that a checkout notices a library that was built from other sources.
+file(GLOB sources CONFIGURE_DEPENDS *.cc *.h)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
+foreach(source IN LISTS sources)
+  file(SHA256 "${source}" digest)
+  string(APPEND digests "${digest}")
+endforeach()
+string(SHA256 digest "${digests}")
+set_source_files_properties(
+  exports.cc PROPERTIES COMPILE_DEFINITIONS
+                        "JAXOU_JAXLIB=\"${jaxlib_version}\";JAXOU_DIGEST=\"${digest}\"")
+
+# The error-free sums need every rounding to stay where it is written, whatever CXXFLAGS says.
+add_compile_options(-Wall -Wextra -Wno-psabi -fno-fast-math -ffp-contract=off -fno-math-errno
+                    -fno-trapping-math)
+if(JAXOU_STRICT)
+  add_compile_options(-Werror)
+endif()
+if(JAXOU_SANITIZE)
+  add_compile_options(-g1 -fsanitize=address,undefined -fno-sanitize-recover=all)
+  add_link_options(-fsanitize=address,undefined)
+endif()
+find_package(Threads REQUIRED)
+
+add_library(common OBJECT exports.cc lapack.cc threads.cc)
+target_compile_options(common PRIVATE -O1)
+
+# Optimising takes most of the build's time, so it goes where most of the work is: to float64.
+function(add_kernels name for_float64 for_the_rest)
+  add_library(${name} MODULE $<TARGET_OBJECTS:common>)
+  target_link_libraries(${name} PRIVATE Threads::Threads)
+  set_target_properties(${name} PROPERTIES PREFIX "libjaxou_" SUFFIX ".so")
+  foreach(entry "double" "float" "Complex<double>" "Complex<float>")
+    set(level ${for_the_rest})
+    if(JAXOU_SANITIZE)
+      set(level -Og)
+    elseif(entry STREQUAL "double")
+      set(level ${for_float64})
+    endif()
+    string(MAKE_C_IDENTIFIER "${name}_${entry}" part)
+    add_library(${part} OBJECT batch.cc)
+    target_compile_options(${part} PRIVATE ${level} ${ARGN})
+    target_compile_definitions(${part} PRIVATE "JAXOU_ENTRY=${entry}")
+    target_link_libraries(${name} PRIVATE ${part})
+  endforeach()
+  install(TARGETS ${name} LIBRARY DESTINATION jaxou/native)
+endfunction()
+
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
+  add_kernels(baseline -O2 -O1)
+  add_kernels(avx2 -O3 "-O2;-ftree-vectorize" -mavx2 -mfma)
+  add_kernels(avx512 -O3 "-O2;-ftree-vectorize" -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl
+              -mavx512bw)
+else()
+  add_kernels(baseline -O3 "-O2;-ftree-vectorize")
+endif()

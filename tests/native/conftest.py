@@ -1,0 +1,9 @@
+import pytest
+
+from jaxou.native import library
+
+
+@pytest.fixture(autouse=True)
+def _needs_the_native_kernels():
+    if not library.backend().instruction_set:
+        pytest.skip(f"the back end is {library.backend()}")

@@ -1,0 +1,69 @@
+"""Seeded families of (B, D) on which solvers lose digits. No jaxou in here."""
+
+import numpy as np
+import scipy.linalg
+
+
+def _symmetric(m):
+    return (m + m.T) / 2
+
+
+def thermal(rng, N):
+    """Oscillators and relaxing variables, each in its own bath, with damping from 1e-13 to 1e3."""
+    blocks, noise = [], []
+    while (left := N - len(noise)) > 0:
+        damping, T = 10 ** rng.uniform(-13, 3), 10 ** rng.uniform(-2, 2)
+        oscillates = left > 1 and rng.random() < 0.6
+        blocks.append([[0, -1], [10 ** rng.uniform(-1, 1), damping]] if oscillates else [[damping]])
+        noise += [0] * oscillates + [damping * T]
+    mixing = rng.normal(size=(N, N)) * 10 ** rng.uniform(-12, -1) * (rng.random() < 0.5)
+    B = scipy.linalg.block_diag(*blocks)
+    stiffness = scipy.linalg.block_diag(
+        *(np.diag([b[-1][0], 1]) if len(b) > 1 else 1 for b in blocks)
+    )
+    return B + (mixing - mixing.T) @ stiffness, np.diag(noise)
+
+
+def rotated(rng, N):
+    B, D = thermal(rng, N)
+    U = np.linalg.qr(rng.normal(size=(N, N)))[0]
+    return U @ B @ U.T, _symmetric(U @ D @ U.T)
+
+
+def in_any_units(rng, N):
+    B, D = thermal(rng, N)
+    units = 10 ** rng.uniform(-15, 15, N)
+    return B * units[:, None] / units, D * np.outer(units, units)
+
+
+def cascade(rng, N):
+    """Noise enters at one variable, and reaches those after it through weak links."""
+    links = 10 ** rng.uniform(-8, 0, N - 1)
+    B = np.diag(10 ** rng.uniform(-2, 2, N)) - np.diag(links, -1)
+    B -= np.diag(links * 10 ** rng.uniform(-6, -3) * (rng.random() < 0.5), 1)
+    order = rng.permutation(N)
+    return B[order][:, order], np.diag(np.arange(N) == rng.integers(2))[order][:, order] * 1.0
+
+
+def closed_network(rng, N):
+    """First-order reactions that conserve the sum, so B is singular but for rounding."""
+    rates = 10 ** (rng.uniform(-1, 1, (N, N)) * rng.choice([0.5, 3])) * (1 - np.eye(N))
+    rates *= (rng.random((N, N)) < 0.5) | np.roll(np.eye(N, dtype=bool), 1, axis=0)
+    if rng.random() < 0.2:
+        rates = np.ceil(rates)
+    flux = rates * rng.uniform(1, 10, N)
+    flux += flux.T
+    return np.diag(rates.sum(axis=0)) - rates, (np.diag(flux.sum(axis=0)) - flux) / 2
+
+
+def leaky_network(rng, N):
+    """The same with a slow exchange with the outside, at one species."""
+    B, D = closed_network(rng, N)
+    leak = B[0, 0] * 10 ** rng.uniform(-13, -3)
+    B[0, 0] += leak
+    D[0, 0] += leak
+    return B, D
+
+
+def draw(family, rng, N, count):
+    return tuple(map(np.array, zip(*(family(rng, N) for _ in range(count)), strict=True)))
