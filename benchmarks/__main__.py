@@ -16,6 +16,8 @@ def measure(index: int, cores: int) -> dict[str, Any]:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     os.environ |= {"OPENBLAS_NUM_THREADS": str(cores), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    if CASES[index].portable:
+        os.environ["JAXOU_BACKEND"] = "portable"
     module, name = CASES[index].function.split(".")
     return getattr(importlib.import_module(f"benchmarks.{module}"), name)(*CASES[index].arguments)
 

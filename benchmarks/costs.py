@@ -1,17 +1,21 @@
 """jaxou against itself: gradients, latency, growth with size, slow items, and long sweeps."""
 
+import os
 import tempfile
+import timeit
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import psutil
+import scipy.linalg
 import scipy.optimize
 
 import jaxou
 from benchmarks import peers
-from benchmarks.ratios import Row, stable_batch
+from benchmarks.ratios import Row, batch_size, stable_batch
 from benchmarks.timing import best_of, once, peak_megabytes
 from jaxou.sweeping.plan import Plan
 from jaxou.sweeping.run import parse_memory
@@ -51,11 +55,49 @@ def first_call(kind: str, N: int, method: Any = "auto", call: str = "plain") -> 
     return {"value": first - again, "unit": "s"}
 
 
+def first_solve(call: str) -> Row:
+    """The worst of several new shapes, once JAX itself has started."""
+    jax.jit(lambda x: x + 1)(1.0).block_until_ready()
+    seconds = []
+    for N in (2, 3, 7, 20, 100):
+        a, q = stable_batch(N, 3)
+        a, q = {"plain": (a[0], q[0]), "refused": (0 * a[0], q[0]), "shared": (a, q[0])}[call]
+        seconds.append(once(lambda a=a, q=q: jaxou.solve_lyapunov(a, q, full_output=True))[0])
+    return {"value": max(seconds), "unit": "s", "note": f"median {np.median(seconds):.2g} s"}
+
+
+def second_core(N: int) -> Row:
+    """One call, with all threads of the process on one core and on two in turn."""
+    inputs = jax.device_put(stable_batch(N, 4 * batch_size(N)))
+    cores, results = sorted(os.sched_getaffinity(0)), {}
+
+    def on(count: int) -> float:
+        for thread in psutil.Process().threads():
+            os.sched_setaffinity(thread.id, cores[:count])
+        seconds, results[count] = once(lambda: jaxou.solve_lyapunov(*inputs, full_output=True))
+        return seconds
+
+    one, two = np.array([(on(1), on(2)) for _ in range(25)])[1:].T
+    if not all(map(np.array_equal, results[1], results[2])):
+        raise AssertionError("the bits depend on the cores")
+    return {"value": float(np.median(one / two)), "unit": "× as fast as one"}
+
+
+def latency_against_scipy() -> Row:
+    (a,), (q,) = stable_batch(4, 1)
+    solvers = jaxou.solve_lyapunov, scipy.linalg.solve_continuous_lyapunov
+    # A plain call reads the status, so it has waited for the result.
+    timers = [timeit.Timer(lambda solve=solve: solve(a, q)) for solve in solvers]
+    times = [[timer.repeat(50, 1) for timer in timers] for _ in range(20)]
+    ours, theirs = 1e3 * np.median(times, axis=(0, 2))
+    note = f"{ours:.2g} ms and {theirs:.2g} ms"
+    return {"value": ours / theirs, "unit": "× SciPy's time", "note": note}
+
+
 def latency(kind: str) -> Row:
     """From NumPy arrays or plain numbers to a checked result."""
     (a,), (q,) = stable_batch(4, 1)
     calls: dict[str, Callable[[], Any]] = {
-        "solve": lambda: jaxou.solve_lyapunov(a, q),
         "dense": lambda: jaxou.OUProcess(a, q).entropy_production(),
         "chain": lambda: jaxou.SpinChain(10, 0.4, 0.5).entropy_production(),
     }
@@ -84,6 +126,13 @@ def slow_items() -> Row:
     processes = [jaxou.OUProcess(B, q) for B in (a, mixed)]
     plain, slowed = best_of([lambda p=p: p.covariance(full_output=True) for p in processes], 7)
     return {"value": slowed / plain, "unit": "× the time"}
+
+
+def refined_items() -> Row:
+    a, q = stable_batch(8, 4000)
+    batches = [jax.device_put((B, q)) for B in (a, a - (0.2 - 1e-9) * np.eye(8))]
+    plain, refined = best_of([lambda x=x: jaxou.solve_lyapunov(*x) for x in batches], 7)
+    return {"value": refined / plain, "unit": "× the time"}
 
 
 def long_sweep(points: float) -> Row:

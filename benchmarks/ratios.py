@@ -45,7 +45,7 @@ def compare(
         row["disagreement"] = max(row["disagreement"], float(difference))
     seconds, *others = best_of([ours, *theirs.values()])
     row["peers"] = {name: time / mine.shape[0] for name, time in zip(theirs, others, strict=True)}
-    row |= {"seconds": seconds / count, "compile": first - seconds}
+    row |= {"seconds": seconds / count, "compile": max(first - seconds, 0)}
     if isinstance(result, jaxou.Solution):
         if result.status.any():
             raise AssertionError("jaxou failed on some items")
@@ -80,13 +80,13 @@ def dense(N: int, method: Any = "auto") -> Row:
 def _doubling_flops(a: np.ndarray) -> float:
     """The least work that doubling needs for one item, if it knew the best shift.
 
-    That is an inverse, two products for the first term, three for each step but the first, which
-    needs no squaring, and one for the check.
+    That is an inverse, a product and a half for the first term, two and a half for each step but
+    the first, which needs no squaring, and one for the check. Symmetry saves the halves.
     """
     values, shifts = np.linalg.eigvals(a)[..., None], np.geomspace(0.1, 10, 100)
     radius = abs((values - shifts) / (values + shifts)).max(axis=1).min(axis=1)
     steps = np.ceil(np.log2(np.log(np.finfo(float).eps) / (2 * np.log(radius)))).mean()
-    return 2 * a.shape[-1] ** 3 * (3 + 3 * steps)
+    return 2 * a.shape[-1] ** 3 * (2.5 + 2.5 * steps)
 
 
 def _phi_peers(B: Callable[[], Any]) -> dict[str, Callable[[], np.ndarray]]:

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.peers import PEERS
 from jaxou import runtime
+from jaxou.native import library
 from jaxou.plot.style import COLOURS
 
 Results = dict[str, dict[int, Any]]
@@ -37,7 +38,7 @@ def _times(ratio: float) -> str:
 def tables(results: Results) -> Iterator[str]:
     yield (
         f"Device: {runtime.device_name()}. Processor: {_processor()}. JAX {jax.__version__}, "
-        f"float64. Peers: {', '.join(PEERS)}.\n"
+        f"float64. Back end: {library.backend()}. Peers: {', '.join(PEERS)}.\n"
     )
     yield (
         "| work | µs per item | fastest peer | ratio | on two cores | worst error | of DGEMM | "
@@ -54,7 +55,7 @@ def tables(results: Results) -> Iterator[str]:
                 _times(_ratio(runs[2])) if 2 in runs else "",
                 f"{row['error']:.0e}" if row.get("error") else f"({row['disagreement']:.0e})",
                 f"{row['gemm_fraction']:.0%}" if "gemm_fraction" in row else "",
-                f"{row['compile']:.1f} s",
+                f"{row['compile']:.2f} s",
                 f"{row['memory_MB']:.0f} MB",
             ]
             yield f"| {' | '.join(cells)} |"
