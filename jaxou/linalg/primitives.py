@@ -59,7 +59,12 @@ def define_kernel(
         return values, [0] * len(values)
 
     batching.primitive_batchers[primitive] = lengthen
-    in_lax = mlir.lower_fun(portable, multiple_results=True)
+
+    def in_lax(context: Any, *operands: Any, **parameters: Any) -> Any:
+        # Shapes alone, or under `shard_map` each loop would have to declare how its state varies.
+        plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in]
+        lower = mlir.lower_fun(portable, multiple_results=True)
+        return lower(context.replace(avals_in=plain), *operands, **parameters)
 
     def on_cpu(context: Any, *operands: Any, **parameters: Any) -> Any:
         # An exported program has to run where jaxou is not installed.

@@ -108,6 +108,7 @@ for kind in (AxisType.Auto, AxisType.Explicit):
     spread = jax.device_put(a, NamedSharding(mesh, P("items")))
     by_hand = jax.shard_map(both, mesh=mesh, in_specs=P("items"), out_specs=P("items"))
     check(jax.jit(by_hand)(spread))
+    jax.jit(by_hand).trace(spread).lower(lowering_platforms=("cuda",))  # the portable code
     with jax.set_mesh(mesh):
         check(jax.jit(both)(spread))
 """
