@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from benchmarks.peers import PEERS
 from jaxou import runtime
 from jaxou.drawing import COLOURS
-from jaxou.native import library
+from jaxou.native.cpu import library
 
 Results = dict[str, dict[int, Any]]
 

@@ -21,7 +21,7 @@ from jaxou.models.chain import SpinChain
 from jaxou.models.cyclic import CyclicProcess
 from jaxou.models.networks import RCNetwork, RLNetwork
 from jaxou.models.ring import SpinRing
-from jaxou.native import library as _library
+from jaxou.native.cpu import library as _library
 from jaxou.process.core import OUProcess
 from jaxou.sweeping.run import sweep
 

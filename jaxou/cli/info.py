@@ -7,7 +7,7 @@ import jax
 import typer
 
 from jaxou import limits, runtime
-from jaxou.native import library
+from jaxou.native.cpu import library
 
 
 def info() -> None:

@@ -1,4 +1,4 @@
-"""Kernels as JAX primitives: native code on the CPU, and portable code everywhere else."""
+"""Kernels as JAX primitives: native code on the CPU and on CUDA, and portable code elsewhere."""
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
@@ -15,7 +15,9 @@ from jax.typing import DTypeLike
 from jaxou.linalg.devices import Kind, per_device
 from jaxou.linalg.options import METHODS
 from jaxou.linalg.promotion import program, standard_promotion
-from jaxou.native import library
+from jaxou.native.cpu import library
+from jaxou.native.cuda import loader
+from jaxou.native.task import Slot, Task
 
 Results = Sequence[tuple[tuple[int, ...], DTypeLike]]
 """For each result, the shape of one item and the type."""
@@ -37,7 +39,7 @@ def define_kernel(
     It has no derivative of its own. Its `options` are static: integers, flags or a method's name.
 
     Args:
-        name: that of the native kernel, in native/kernels/.
+        name: that of the native kernel, in native/cpu/kernels/ and perhaps in native/cuda/plans.py.
         ranks: how many axes one item has in each operand, or None if all items share the operand.
             A call may leave out the last ones.
         results: from the operands and the options to the results' shapes and types.
@@ -79,25 +81,49 @@ def define_kernel(
 
     batching.primitive_batchers[primitive] = lengthen
 
-    def in_lax(context: Any, *operands: Any, **parameters: Any) -> Any:
-        # Shapes alone, or under `shard_map` each loop would have to declare how its state varies.
-        plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in]
-        lower = mlir.lower_fun(standard_promotion(portable), multiple_results=True)
-        return lower(context.replace(avals_in=plain), *operands, **parameters)
+    def in_lax(context: Any, *operands: Any, options: tuple[Any, ...]) -> Any:
+        return _lower(partial(portable, options=options), context, *operands)
 
-    def on_cpu(context: Any, *operands: Any, options: tuple[Any, ...]) -> Any:
+    def on_platform(platform: str, context: Any, *operands: Any, options: tuple[Any, ...]) -> Any:
         # An exported program has to run where jaxou is not installed.
-        if is_native(options) and not context.module_context.lowering_parameters.for_export:
+        if not is_native(options) or context.module_context.lowering_parameters.for_export:
+            return in_lax(context, *operands, options=options)
+        task = _task(name, ranks, context.avals_in, results(*context.avals_in, options=options), options)
+        if (cuda := loader.for_platform(platform)) and (function := cuda.find(task)):
+            return _lower(function, context, *operands)
+        if platform == "cpu":
             if library.backend().instruction_set:
-                numbers = [METHODS.index(x) if isinstance(x, str) else x for x in options]
-                attributes = {"name": name, "options": np.array(numbers, np.int64)}
+                attributes = {"name": name, "options": np.array(task.options, np.int64)}
                 return jax.ffi.ffi_lowering(library.TARGET)(context, *operands, **attributes)
             library.warn_if_missing()
         return in_lax(context, *operands, options=options)
 
     mlir.register_lowering(primitive, in_lax)
-    mlir.register_lowering(primitive, on_cpu, platform="cpu")
+    for platform in ("cpu", "cuda"):
+        mlir.register_lowering(primitive, partial(on_platform, platform), platform=platform)
     return kernel
+
+
+def _lower(function: Callable[..., Sequence[Array]], context: Any, *operands: Any) -> Any:
+    # Shapes alone, or under `shard_map` each loop would have to declare how its state varies.
+    plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in]
+    lower = mlir.lower_fun(standard_promotion(function), multiple_results=True)
+    return lower(context.replace(avals_in=plain), *operands)
+
+
+def _task(
+    name: str,
+    ranks: Sequence[int | None],
+    operands: Sequence[Any],
+    results: Results,
+    options: tuple[Any, ...],
+) -> Task:
+    given = tuple(
+        Slot(x.shape if rank is None else x.shape[x.ndim - rank :], x.dtype, shared=rank is None)
+        for x, rank in zip(operands, ranks, strict=False)
+    )
+    numbers = tuple(METHODS.index(x) if isinstance(x, str) else int(x) for x in options)
+    return Task(name, given, tuple(Slot(shape, np.dtype(x)) for shape, x in results), numbers)
 
 
 def _stand_in(ranks: Sequence[int | None], wanted: Results, *operands: Array) -> list[Array]:

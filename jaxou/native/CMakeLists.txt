@@ -1,5 +1,5 @@
 # One plain shared library for each instruction set. Apart, they cannot share a function that the
-# processor lacks the instructions for, and library.py loads the one that fits.
+# processor lacks the instructions for, and cpu/library.py loads the one that fits.
 cmake_minimum_required(VERSION 3.18...4.0)
 project(jaxou LANGUAGES CXX)
 
@@ -28,9 +28,11 @@ endif()
 list(GET jaxlib 0 jaxlib_version)
 list(GET jaxlib 1 jaxlib_folder)
 include_directories(SYSTEM "${jaxlib_folder}/include")
+include_directories(. cpu)  # the second for "machine.h"
 
 # So that a checkout notices a library that was built from other sources.
-file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cc *.h)
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS core/*.h cpu/*.cc cpu/*.h)
+list(SORT sources)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
 foreach(source IN LISTS sources)
   file(SHA256 "${source}" digest)
@@ -38,7 +40,7 @@ foreach(source IN LISTS sources)
 endforeach()
 string(SHA256 digest "${digests}")
 set_source_files_properties(
-  exports.cc PROPERTIES COMPILE_DEFINITIONS
+  cpu/exports.cc PROPERTIES COMPILE_DEFINITIONS
                         "JAXOU_JAXLIB=\"${jaxlib_version}\";JAXOU_DIGEST=\"${digest}\"")
 
 # The error-free sums need every rounding to stay where it is written, whatever CXXFLAGS says.
@@ -55,16 +57,16 @@ if(JAXOU_SANITIZE)
 endif()
 find_package(Threads REQUIRED)
 
-add_library(common OBJECT exports.cc lapack.cc threads.cc)
+add_library(common OBJECT cpu/exports.cc cpu/lapack.cc cpu/threads.cc)
 target_compile_options(common PRIVATE -O1)
 
 # A kernel is compiled once for each type of entry, JAXOU_ENTRY.
-file(GLOB real_kernels CONFIGURE_DEPENDS kernels/*.cc)
-set(complex_kernels kernels/inverse.cc kernels/solve.cc)
+file(GLOB real_kernels CONFIGURE_DEPENDS cpu/kernels/*.cc)
+set(complex_kernels cpu/kernels/inverse.cc cpu/kernels/solve.cc)
 
 # Optimising takes most of the build's time, so it goes where most of the work is. A kernel goes
 # down one of the three levels if it is not in float64, and one if it is not among these.
-set(busiest "/(solve|chain|network)\\.cc$")
+set(busiest "/(solve|small_stationary|chain|network)\\.cc$")
 
 function(add_kernels name level0 level1 level2)
   add_library(${name} MODULE $<TARGET_OBJECTS:common>)
@@ -93,7 +95,7 @@ function(add_kernels name level0 level1 level2)
       target_link_libraries(${name} PRIVATE ${part})
     endforeach()
   endforeach()
-  install(TARGETS ${name} LIBRARY DESTINATION jaxou/native)
+  install(TARGETS ${name} LIBRARY DESTINATION jaxou/native/cpu)
 endfunction()
 
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxou.native import library
+from jaxou.native.cpu import library
 
 
 @pytest.fixture(autouse=True)

@@ -8,12 +8,12 @@ import jaxlib.version
 import pytest
 
 import jaxou
-from jaxou.native import library
+from jaxou.native.cpu import library
 
 import commands
 from interpreter import run
 
-SHOW = "from jaxou.native import library; print(library.backend())"
+SHOW = "from jaxou.native.cpu import library; print(library.backend())"
 
 
 def test_info_names_the_back_end():

@@ -2,30 +2,35 @@
 
 In the sine modes the heat is linear in the cosine transform a of T − T̄. It has the same double sum
 as Φ, and the baths' entropy production is Σ heat_n (1/T_n − 1/T̄), since energy is conserved.
+native/core/models/network_heat.h is the twin.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.matrices import epsilon
 from jaxou.linalg.options import forward_tolerance
+from jaxou.linalg.primitives import Results, define_kernel
 from jaxou.linalg.status import Solution, Status, exact, first_failure
+from jaxou.linalg.tiling import common
 from jaxou.models.networks.entropy import _Tables
 from jaxou.models.networks.modes import Size, eigenvalues
 
 
 def heat_currents(T: Array, n: Size, power: int | Array) -> Array:
     """For n loops with the friction Δ^power. Of T's N + 1 entries, the first n + 1 count."""
-    return _heat(_departure(T, n)[0], n, power)[0]
+    return _heat(T, *_shared(n, power))[0]
 
 
 def bath_entropy_production(T: Array, n: Size, power: int | Array) -> Solution:
     """With the arguments of `heat_currents`."""
     excess, reference = _departure(T, n)
-    heat, error = _heat(excess, n, power)
+    heat, gain = _heat(T, *_shared(n, power))
     weights = -excess / jnp.where(jnp.arange(T.shape[-1]) <= n, T, reference)
     value = (heat / reference * weights).sum(axis=-1)
+    error = epsilon(T) * gain * _length(excess) / (n + 1) ** 0.5
     error *= _length(weights) / reference[..., 0]
     blurred = error > forward_tolerance(T.dtype) * value
     return exact(value, first_failure((blurred, Status.ILL_CONDITIONED)))
@@ -39,17 +44,46 @@ def _departure(T: Array, n: Size) -> tuple[Array, Array]:
     return jnp.where(inside, T - reference, 0), reference
 
 
-def _heat(excess: Array, n: Size, power: int | Array) -> tuple[Array, Array]:
-    """With an estimate of the round-off in each entry."""
-    N = excess.shape[-1] - 1
-    tables = _Tables.build(N, n, jnp.asarray(power), excess.dtype)
-    values = eigenvalues(N, n, excess.dtype)
+def _shared(n: Size, power: int | Array) -> list[Array]:
+    return [common(jnp.asarray(x, jnp.int32)) for x in (n, power)]
+
+
+@jax.custom_jvp
+def _heat(T: Array, n: Array, power: Array) -> tuple[Array, ...]:
+    """The heat at a rate of 1, and the largest factor by which a mode of T enters it."""
+    return tuple(_kernel(T, n, power))
+
+
+@_heat.defjvp
+def _heat_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    # The heat is a symmetric matrix times T. A linear solve is the public way to tell JAX so, and
+    # its own operator is never applied.
+    heat, gain = _heat(*primals)
+    change = lax.custom_linear_solve(
+        lambda x: x, tangents[0], lambda _, x: _kernel(x, *primals[1:])[0], symmetric=True
+    )
+    return (heat, gain), (change, jnp.zeros_like(gain))
+
+
+def _results(T: Array, *_: Array, options: tuple[()]) -> Results:
+    return [(T.shape[-1:], T.dtype), ((), T.dtype)]
+
+
+def _portable(T: Array, n: Array, power: Array, options: tuple[()]) -> tuple[Array, Array]:
+    N = T.shape[-1] - 1
+    tables = _Tables.build(N, n, power, T.dtype)
+    values = eigenvalues(N, n, T.dtype)
     rates = jnp.pad(jnp.where(power > 0, values, 1 / values), (1, 0))
     cosines = jnp.where(jnp.arange(N + 1)[:, None] <= n, tables.cosines, 0)
-    a = matmul(excess, cosines.T) / (n + 1)
+    a = matmul(_departure(T, n)[0], cosines.T) / (n + 1)
     heat = -matmul(matmul(a, tables.form) + 2 * rates * a, cosines) / (n + 1)
     gain = (jnp.diagonal(tables.form) + 2 * rates).max() / (n + 1)
-    return heat, epsilon(a) * gain * _length(excess) / (n + 1) ** 0.5
+    return heat, jnp.broadcast_to(gain, T.shape[:-1])
+
+
+_kernel = define_kernel("heat", (1, None, None), _results, _portable)
 
 
 def _length(x: Array) -> Array:

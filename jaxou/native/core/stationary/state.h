@@ -1,0 +1,115 @@
+// The stationary state of a process. linalg/stationary.py is the other side.
+#pragma once
+
+#include "core/stationary/entropy.h"
+
+namespace jaxou {
+
+// The results are the quantity, the parts of its gradient if any, the status and the residual.
+template <class T, int N, class Lyapunov>
+class Stationary {
+  using M = Matrix<T, N>;
+
+ public:
+  Stationary(Team& team, const Call& call, Request request)
+      : call_(call),
+        p_(team, request, call.operands[0].rows),
+        solver_(p_.b.rows(), p_.options()),
+        c_(p_, solver_) {}
+
+  void operator()(Index first) {
+    first_ = first;
+    solver_.unsettled = Mask<T>{};
+    c_.backward = not_a_number<T>();
+    status_ = p_.read(call_, first, c_.a);
+    if (p_.quantity == Quantity::kCovariance) {
+      covariance();
+    } else {
+      p_.enter_units(call_, first, c_.a);
+      if (p_.quantity == Quantity::kIrreversibility) irreversibility();
+      if (p_.quantity >= Quantity::kEntropy) entropy();
+      if constexpr (N == 0) {
+        if (p_.quantity == Quantity::kSkew) skew();
+        if (p_.quantity == Quantity::kCurrent) current();
+      }
+    }
+    status_ = solver_.unsettled ? code<T>(Status::kUnsettled) : status_;
+    store_each<Status>(p_.b.team(), status_, first, call_.last(1));
+    store_each<Float<T>>(p_.b.team(), c_.backward, first, call_.last());
+  }
+
+ private:
+  void covariance() {
+    M &d = c_.a, &s = c_.x;
+    if (any(status_ == 0)) {
+      for_each_entry<Part::kLower>(d, [&](int i, int j) {
+        d(i, j) = d(j, i) = d(i, j) * splat<T>(0.5) + d(j, i) * splat<T>(0.5);
+      });
+      const Outcome<T> outcome = solver_.solve(p_.b, d, status_ == 0, s);
+      c_.backward = status_ == 0 ? outcome.backward : not_a_number<T>();
+      status_ = first_failure(status_, as_process_status(outcome.status));
+    }
+    fill(s, [&](int i, int j) { return status_ == 0 ? 2 * s(i, j) : not_a_number<T>(); });
+    store(s, first_, call_.results[0]);
+  }
+
+  void skew() {
+    c_.skew_exactly(everywhere<T>(true));
+    c_.backward = T{};
+    write(c_.a, p_.noise.units, p_.noise.units, p_.rate, call_.results[0]);
+  }
+
+  void irreversibility() {
+    M& q = c_.x;
+    // Observables divide Q by the root of D, on both sides.
+    const T share = splat<T>(Accuracy<T>::kPromised) * min(p_.noise.least, splat<T>(1));
+    status_ = c_.solve(status_, everywhere<T>(true), [&] { return share * norm(q); });
+    if constexpr (N == 0) {
+      refuse(c_.refined && largest(c_.step) > splat<T>(kForwardTolerance<T>) * largest(q));
+    }
+    write(q, p_.noise.units, p_.noise.units, splat<T>(1), call_.results[0]);
+  }
+
+  void current() {
+    status_ = c_.solve(status_, Mask<T>{}, [] { return T{}; });
+    const T size = c_.beside_terms(c_.current), error = c_.beside_terms(c_.doubt);
+    refuse(error > splat<T>(kForwardTolerance<T>) * size && size + error > splat<T>(kEpsilon<T>));
+    write(c_.current, p_.noise.units, p_.noise.units, splat<T>(1), call_.results[0]);
+  }
+
+  void entropy() {
+    Entropy<T, N, Lyapunov> entropy(p_, solver_, c_);
+    status_ = entropy.find(status_);
+    const T phi = status_ == 0 ? entropy.phi * p_.rate + T{} : not_a_number<T>();
+    store_each<Float<T>>(p_.b.team(), phi, first_, call_.results[0]);
+    if (p_.quantity == Quantity::kEntropy) return;
+    entropy.differentiate(status_ == 0, [&](M& by_b, M& by_d, M& by_a) {
+      const Vector<T, N>& per_unit = p_.noise.per_unit;
+      write(by_b, per_unit, p_.noise.units, splat<T>(1), call_.results[1]);
+      write(by_d, per_unit, per_unit, p_.rate, call_.results[2]);
+      if (p_.is_model) write(by_a, per_unit, per_unit, splat<T>(1), call_.results[3]);
+    });
+  }
+
+  void refuse(Mask<T> rough) {
+    status_ = first_failure(status_, failure<T>(rough, Status::kIllConditioned));
+  }
+
+  // In the caller's units.
+  JAXOU_APART void write(M& m, const Vector<T, N>& rows, const Vector<T, N>& columns, T factor,
+                         const Buffer& to) const {
+    fill(m, [&](int i, int j) {
+      return status_ == 0 ? m(i, j) * factor * (rows[i] * columns[j]) + T{} : not_a_number<T>();
+    });
+    store(m, first_, to);
+  }
+
+  const Call& call_;
+  Process<T, N> p_;
+  Lyapunov solver_;
+  Currents<T, N, Lyapunov> c_;
+  Index first_ = 0;
+  T status_{};
+};
+
+}  // namespace jaxou

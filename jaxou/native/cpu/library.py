@@ -1,0 +1,154 @@
+"""Find the native kernels for this processor, and make them known to XLA."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import re
+import sys
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib.version
+
+from jaxou import limits
+from jaxou.native.choice import INSTRUCTION_SETS, VARIABLE, chosen
+
+TARGET = "jaxou_kernel"
+"""The name under which XLA calls every kernel."""
+
+_ROUTINES = ("gemm", "gees", "getrf", "getrs", "potrf")
+_THREAD_SETTINGS = [
+    ("scipy_openblas_get_num_threads", "scipy_openblas_set_num_threads"),
+    ("openblas_get_num_threads", "openblas_set_num_threads"),
+    ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads"),
+]
+
+
+class Backend(NamedTuple):
+    """What runs on the CPU."""
+
+    instruction_set: str | None
+    """None for the portable code."""
+    obstacle: str | None = None
+    """Why the native kernels are not used, unless that was asked for."""
+
+    def __str__(self) -> str:
+        if self.instruction_set:
+            return f"native ({self.instruction_set})"
+        return f"portable ({self.obstacle or f'{VARIABLE}=portable'})"
+
+
+class _UnusableError(Exception):
+    """Says why the native kernels cannot run here."""
+
+
+@functools.cache
+def backend() -> Backend:
+    """Load the kernels, once."""
+    wanted = chosen()
+    if wanted == "portable":
+        return Backend(None)
+    try:
+        return Backend(_load(wanted))
+    except (_UnusableError, OSError) as error:
+        if wanted == "auto":
+            return Backend(None, str(error))
+        raise ImportError(f"{VARIABLE}={wanted} cannot be used: {error}") from None
+
+
+@functools.cache
+def loaded() -> ctypes.CDLL:
+    """The library of the kernels that `backend` has chosen."""
+    return ctypes.CDLL(str(_path(str(backend().instruction_set))))
+
+
+@functools.cache
+def warn_if_missing() -> None:
+    """Say once that the CPU runs the portable code, unless the user has chosen it."""
+    if obstacle := backend().obstacle:
+        warnings.warn(
+            f"jaxou is using its slower portable solver, since {obstacle}. The answers are the "
+            "same. For the fast one, install GCC or Clang and repeat jaxou's `pip install` with "
+            f"--force-reinstall --no-deps --no-cache-dir. {VARIABLE}=portable hides this warning.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def instruction_sets() -> list[str]:
+    """Those that this processor has and that kernels were built for, from slow to fast."""
+    baseline = ctypes.CDLL(str(_path("baseline")))
+    _check_origin(baseline)
+    supported = INSTRUCTION_SETS[: baseline.jaxou_instruction_sets()]
+    return [name for name in supported if _path(name).exists()]
+
+
+def _load(wanted: str) -> str:
+    usable = instruction_sets()
+    name = wanted if wanted in INSTRUCTION_SETS else usable[-1]
+    if name not in usable:
+        raise _UnusableError(f"this processor has only {' and '.join(usable)}")
+    library = ctypes.CDLL(str(_path(name)))
+    for routine, address in _blas_and_lapack().items():
+        library.jaxou_link(routine.encode(), ctypes.c_void_p(address))
+    library.jaxou_limit_threads(limits.cores())
+    jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library[TARGET]), platform="cpu")
+    return name
+
+
+def _path(instruction_set: str) -> Path:
+    """Python started in a checkout imports that, while its kernels lie where pip put them."""
+    for folder in [Path(__file__).parent, *(Path(entry, "jaxou/native/cpu") for entry in sys.path)]:
+        if os.path.isfile(folder / "libjaxou_baseline.so"):  # noqa: PTH113, which never raises
+            return folder.resolve() / f"libjaxou_{instruction_set}.so"
+    raise _UnusableError("its C++ kernels were not built when it was installed")
+
+
+def _check_origin(library: ctypes.CDLL) -> None:
+    def text(function: Any) -> str:
+        function.restype = ctypes.c_char_p
+        return function().decode()
+
+    def numbers(version: str) -> list[int]:
+        return [int(x) for x in re.findall(r"\d+", version)[:3]]
+
+    # A handler that is newer than XLA would stop JAX's whole CPU back end from starting.
+    built, running = text(library.jaxou_built_for_jaxlib), jaxlib.version.__version__
+    if numbers(built) > numbers(running):
+        raise _UnusableError(
+            f"its C++ kernels were built for jaxlib {built}, and this is {running}"
+        )
+    here = Path(__file__).parent
+    if not (here / "exports.cc").exists():  # only a checkout has the CPU's sources
+        return
+    files = (x for folder in (here.parent / "core", here) for x in folder.rglob("*"))
+    sources = sorted((x for x in files if x.suffix in (".cc", ".h")), key=str)
+    digests = "".join(hashlib.sha256(x.read_bytes()).hexdigest() for x in sources)
+    if hashlib.sha256(digests.encode()).hexdigest() != text(library.jaxou_source_digest):
+        raise _UnusableError("its C++ sources have changed since they were built")
+
+
+def _blas_and_lapack() -> dict[str, int | None]:
+    """The addresses of SciPy's routines, so that the kernels need no library of their own."""
+    from scipy.linalg import cython_blas, cython_lapack
+
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+        ("PyCapsule_GetName", ctypes.pythonapi)
+    )
+    address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    capsules = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
+    if b" int *" not in name_of(capsules["dgemm"]):
+        raise _UnusableError("this SciPy's BLAS does not take 32-bit integers")
+    names = [kind + routine for kind in "sdcz" for routine in _ROUTINES]
+    addresses = {name: address_of(capsules[name], name_of(capsules[name])) for name in names}
+    blas = ctypes.CDLL(cython_blas.__file__)  # its symbols include those of what it links to
+    for pair in _THREAD_SETTINGS:
+        if all(hasattr(blas, symbol) for symbol in pair):
+            getter, setter = (ctypes.cast(blas[symbol], ctypes.c_void_p).value for symbol in pair)
+            return addresses | {"get_threads": getter, "set_threads": setter}
+    return addresses

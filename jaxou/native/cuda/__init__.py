@@ -1,0 +1,1 @@
+"""The kernels on NVIDIA GPUs. Only launch.py and host.py import Warp."""

@@ -1,0 +1,148 @@
+"""Which kernels serve a task on a GPU, how their threads form teams, and the memory they need.
+
+The sizes of the workspaces follow the C++. The emulation stops if one of them is too small.
+"""
+
+import math
+from typing import NamedTuple
+
+from jaxou.native.task import Task
+
+WARP = 32
+
+_LARGEST_ALWAYS = 32  # a dense size that is served even if its matrices do not fit in shared memory
+_MODEL_SHARE = 48 * 1024  # bytes for a warp; with more, a core would hold too few warps
+_BY_DOUBLING = (0, 3)  # the methods "auto" and "doubling"
+_SKEW, _CURRENT, _ENTROPY = 1, 3, 4  # of `Quantity` in core/stationary/process.h
+
+# Up to each dense size, the rows and columns of a team. A thread then has about eight entries of a
+# matrix, and loads less than one number from shared memory for each product that it adds.
+_TEAMS = {4: (2, 2), 8: (4, 2), 12: (4, 4), 16: (8, 4), 24: (8, 8), 32: (16, 8), 64: (16, 16)}
+
+
+class Kernel(NamedTuple):
+    """One function of kernels.h, as it is compiled."""
+
+    name: str
+    parameters: tuple[int | bool, ...]
+    """Those of the template, after the type of the entries."""
+    team: tuple[int, int]
+    shared: int = 0
+    """The size of a team's workspace in numbers, if that lies in shared memory, or else 0."""
+    fixed: bool = False
+    """Whether the compiler is told the task's shapes and options."""
+    refines: bool = False
+    """Whether this is the dense kernel for any size, whose long code has to compile quickly."""
+
+    @property
+    def threads(self) -> int:
+        """The size of a team."""
+        return math.prod(self.team)
+
+    def shared_of_team(self) -> int:
+        """All its numbers in shared memory, padded so that a warp's teams use different banks."""
+        if self.threads == 1:
+            return self.shared | 1
+        needed = self.threads + self.shared
+        return needed + (self.threads // 2 - needed) % 16
+
+    def block(self, itemsize: int) -> int:
+        """The number of threads in a block. Small blocks fill a core's shared memory better."""
+        roomy = self.shared_of_team() * itemsize * 128 // self.threads <= 24 * 1024
+        return self.threads if self.threads > WARP else 128 if roomy else WARP
+
+    def shared_bytes(self, itemsize: int) -> int:
+        """The shared memory of a block."""
+        return self.shared_of_team() * itemsize * self.block(itemsize) // self.threads
+
+
+class Launch(NamedTuple):
+    kernel: Kernel
+    scratch: int = 0
+    """The size of a team's workspace in numbers, if that lies in device memory."""
+
+
+class Tables(NamedTuple):
+    """What a network's kernel needs first."""
+
+    size: int
+    options: tuple[int, ...]
+    launch: Launch = Launch(Kernel("network_tables", (), (16, 16)))
+
+
+class Plan(NamedTuple):
+    first: Launch
+    again: Launch | None = None
+    """For the items that the first launch leaves unsettled."""
+    tables: Tables | None = None
+    needs_cpu: bool = False
+    """Whether items may still be unsettled at the end."""
+
+
+def plan(task: Task, shared_memory: int) -> Plan | None:
+    """The launches on a GPU with that many bytes for a block, or None if it has no such kernel."""
+    if task.dtype.kind != "f":
+        return None
+    if task.name in ("solve", "stationary"):
+        return _dense(task, shared_memory)
+    if task.name == "chain":
+        return _chain(task)
+    return _network(task) if task.name in ("network", "heat") else None
+
+
+def _placed(kernel: Kernel, workspace: int, task: Task, most: int) -> Launch:
+    """With the workspace in shared memory if a block then needs at most that many bytes."""
+    in_shared = kernel._replace(shared=workspace)
+    fits = in_shared.shared_bytes(task.dtype.itemsize) <= most
+    return Launch(in_shared) if fits else Launch(kernel, workspace)
+
+
+def _dense(task: Task, shared_memory: int) -> Plan | None:
+    """A kernel for this very size takes the ordinary items, and one for any size the hard ones."""
+    rows, columns = task.operands[1].shape
+    N, third = max(rows, columns), len(task.operands) > 2
+    if task.options[0] not in _BY_DOUBLING or N > max(_TEAMS):
+        return None
+    if task.name == "solve":
+        matrices, alone, always_refines = 10 if third else 6, 3 if third else 4, False
+    else:
+        _, quantity, is_model = task.options
+        matrices, alone = (14 if quantity > _ENTROPY else 12 if quantity == _ENTROPY else 10), 3
+        always_refines = (third and not is_model) or quantity in (_SKEW, _CURRENT)
+    team = next(team for most, team in _TEAMS.items() if most >= N)
+    quick = Kernel(task.name, (N, False), team, fixed=True)
+    first = _placed(quick, (matrices * N + 18) * (N | 1), task, shared_memory)
+    if rows == columns <= alone:  # a thread keeps such an item in its registers
+        first = Launch(quick._replace(team=(1, 1), shared=N * N))
+    if N > _LARGEST_ALWAYS and first.scratch:
+        return None
+    team = (4, 2) if N <= 8 else (8, 4) if N <= 16 else (16, 8)
+    thorough = Kernel(task.name, (0, not always_refines), team, refines=True)
+    last = Launch(thorough, (48 * N + 32) * (N | 1))
+    return Plan(last, needs_cpu=True) if always_refines else Plan(first, last, needs_cpu=True)
+
+
+def _chain(task: Task) -> Plan:
+    """A team's threads hold the 16 nodes of a block. Similar numbers of sizes share a kernel."""
+    order, _, dense, _ = task.options
+    sizes = max(8, 2 ** (task.operands[2].shape[0] - 1).bit_length())
+    workspace = 2 * (1 + 3**order) * (sizes + 1) + 16 * 17 + 83
+    kernel = Kernel("chain", (order,), (16, 1))
+    return Plan(_placed(kernel, workspace, task, _MODEL_SHARE), needs_cpu=dense > 0)
+
+
+def _network(task: Task) -> Plan:
+    """Each thread sums up to 12 rows of a product at once. See core/models/network_tables.h."""
+    (sites,) = task.operands[0].shape
+    threads = next((x for x in (2, 4, 8, 16) if 12 * x >= sites), WARP)
+    strips = -(-sites // (12 * threads))
+    height = max(3, -(-sites // (strips * threads)))
+    rows, rounds = strips * threads * height, -(-(sites // 2) // threads)
+    size = 5 * sites + 3 * rows * ((sites + 1) // 2) + 2 * threads**2 * rounds * (rounds + 1)
+    if task.name == "heat":
+        kernel, vectors, back = Kernel("heat", (height,), (threads, 1)), 4, True
+    else:
+        back = bool(task.options[0])
+        kernel, vectors = Kernel("network", (height, back), (threads, 1)), 12 if back else 9
+    first = _placed(kernel, vectors * (rows + 2) + 2, task, _MODEL_SHARE)
+    return Plan(first, tables=Tables(size, (threads, height, back)))
