@@ -4,17 +4,21 @@ import argparse
 import os
 import subprocess
 import sys
+import tempfile
 
 
 def counts(words: list[str], budgets: bool) -> None:
     os.environ |= {"JAX_PLATFORMS": "cpu", "JAXOU_BACKEND": "portable"}
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    cache = tempfile.TemporaryDirectory()  # the kernels that count would litter the user's
+    os.environ["WARP_CACHE_PATH"] = cache.name
     from benchmarks.gpu import counts
     from benchmarks.gpu.cases import CASES, PEERS
 
     print(counts.HEADER)
     excesses: list[str] = []
-    for title in chosen([*(counts.BUDGETS if budgets else CASES | PEERS)], words):
+    titles = [title for title, case in (CASES | PEERS).items() if case.budget or not budgets]
+    for title in chosen(titles, words):
         try:
             found = counts.count(title)
         except (NotImplementedError, SystemError) as error:
@@ -30,6 +34,8 @@ def counts(words: list[str], budgets: bool) -> None:
 
 def check(words: list[str], rehearse: bool) -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the benchmark needs room too
+    # With "cuda", a kernel that fails its trial is an error, and not replaced by the portable code.
+    os.environ["JAXOU_BACKEND"] = "native" if rehearse else "cuda"
     from benchmarks.gpu import answers
 
     if not answers.agree(chosen([*answers.CASES], words), rehearse):
@@ -48,8 +54,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu", description=__doc__)
     commands = parser.add_subparsers(required=True)
     for run, purpose, flag, effect in [
-        (counts, "compile with no device", "--budgets", "only the main cases; fail past a budget"),
-        (check, "compare with the CPU, then time", "--rehearse", "run the GPU's code on the CPU"),
+        (counts, "compile with no device", "--budgets", "only cases with a budget; fail past it"),
+        (check, "compare with the CPU, then time", "--rehearse", "emulate the GPU's kernels"),
     ]:
         command = commands.add_parser(run.__name__, help=purpose)
         command.add_argument("words", nargs="*", help="only the cases whose title has one of these")

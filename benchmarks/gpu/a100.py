@@ -8,8 +8,10 @@ from typing import Any
 import jax
 from jax.experimental import topologies
 
-# NVIDIA's published limits for the SXM model with 80 GB.
-_LIMITS = {
+# NVIDIA's published limits for the SXM model with 40 GB.
+BANDWIDTH = 1555 * 10**9
+FLOPS = 9.7e12  # in float64, without the tensor cores
+LIMITS = {
     "core_count": 108,
     "fpus_per_core": 64,
     "clock_rate_ghz": 1.41,
@@ -25,17 +27,17 @@ _LIMITS = {
     "block_dim_limit_y": 2**16 - 1,
     "block_dim_limit_z": 2**16 - 1,
     "l2_cache_size": 40 * 2**20,
-    "device_memory_size": 85_100_068_864,
-    "memory_bandwidth": 2039 * 10**9,
+    "device_memory_size": 42_298_834_944,
+    "memory_bandwidth": BANDWIDTH,
 }
 
 
 @functools.cache
 def device() -> Any:
-    limits = " ".join(f"{name}: {value}" for name, value in _LIMITS.items())
+    limits = " ".join(f"{name}: {value}" for name, value in LIMITS.items())
     text = (
         f"gpu_device_info {{ cuda_compute_capability {{ major: 8 }} {limits} }} "
-        'platform_name: "CUDA" device_description_str: "NVIDIA A100-SXM4-80GB"'
+        'platform_name: "CUDA" device_description_str: "NVIDIA A100-SXM4-40GB"'
     )
     try:
         topology = topologies.get_topology_desc(

@@ -2,12 +2,15 @@
 
 import sys
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
 
 from benchmarks.gpu.cases import CASES, Work
 from jaxou import runtime
+from jaxou.native.cuda import loader
+from jaxou.native.cuda.trial import difference
 
 _FEWER = 256  # times the items that are counted
 _TOLERANCE = 1e-8  # each side promises 1e-9 for a value, and a gradient takes two solves
@@ -16,14 +19,15 @@ _TOLERANCE = 1e-8  # each side promises 1e-9 for a value, and a gradient takes t
 def agree(titles: list[str], rehearse: bool) -> bool:
     """Print a table, and tell whether every status and every number agrees."""
     if runtime.on_cpu() and not rehearse:
-        sys.exit("JAX sees no GPU. Install the extra cuda13 or cuda12, and look at `jaxou info`.")
-    print(f"The portable code on {runtime.device_name()}, against the CPU's own back end.\n")
+        sys.exit("JAX sees no GPU. Install the extra cuda13, and look at `jaxou info`.")
+    device = loader.Loader(jax.local_devices(), insist=True)
+    print(f"{device} on {runtime.device_name()}, against the CPU's own back end.\n")
     print("| case | items | refused | other statuses | worst difference | |\n" + "|---" * 6 + "|")
     verdicts = []
     for title in titles:
-        make, items = CASES[title]
-        work = _with_hard_items(make(items // _FEWER))
-        (status, *found), (expected_status, *expected) = _both(work, rehearse)
+        make, items, _ = CASES[title]
+        work = _with_hard_items(make(items // _FEWER // (8 if rehearse else 1) + 3))
+        (status, *found), (expected_status, *expected) = _both(work, device)
         others = (status != expected_status).sum()
         worst = max(map(difference, found, expected))
         verdicts.append(not others and worst <= _TOLERANCE)
@@ -31,15 +35,6 @@ def agree(titles: list[str], rehearse: bool) -> bool:
         print(f"| {title} | {cells} | {'agrees' if verdicts[-1] else 'DIFFERS'} |", flush=True)
     print()
     return all(verdicts)
-
-
-def difference(found: np.ndarray, expected: np.ndarray) -> float:
-    """Of the worst item, beside its largest entry. It is infinite if only one side has a NaN."""
-    if (np.isnan(found) != np.isnan(expected)).any():
-        return np.inf
-    found, expected = (np.nan_to_num(x).reshape(len(x), -1) for x in (found, expected))
-    size = abs(expected).max(axis=1)
-    return float((abs(found - expected).max(axis=1) / np.where(size > 0, size, 1)).max())
 
 
 def _with_hard_items(work: Work) -> Work:
@@ -54,13 +49,15 @@ def _with_hard_items(work: Work) -> Work:
     return work._replace(arguments=(first, *others))
 
 
-def _both(work: Work, rehearse: bool) -> list[list[np.ndarray]]:
+def _both(work: Work, device: loader.Loader) -> list[list[np.ndarray]]:
     """The status and the numbers, from the device and from the CPU."""
     function = jax.jit(work.function)
-    # An export holds the portable code, whatever the back end.
-    tested = jax.export.export(function)(*work.arguments).call if rehearse else function
-    on_cpu = jax.device_put(work.arguments, jax.devices("cpu")[0])
-    return [[*map(np.asarray, _leaves(x))] for x in (tested(*work.arguments), function(*on_cpu))]
+    with mock.patch.object(loader, "for_platform", lambda _: device):
+        found = function(*work.arguments)
+    jax.clear_caches()
+    expected = function(*jax.device_put(work.arguments, jax.devices("cpu")[0]))
+    jax.clear_caches()
+    return [[*map(np.asarray, _leaves(x))] for x in (found, expected)]
 
 
 def _leaves(results: Any) -> list[Any]:

@@ -25,6 +25,20 @@ class Work(NamedTuple):
     flops: float
 
 
+class Budget(NamedTuple):
+    launches: int
+    waits: int
+    moved: float
+    """Bytes over those of the inputs and the outputs."""
+
+
+class Case(NamedTuple):
+    make: Callable[[int], Work]
+    """From a number of items."""
+    items: int
+    budget: Budget | None = None
+
+
 def _matrices(N: int, items: int) -> tuple[np.ndarray, np.ndarray, float]:
     a, q = stable_batch(N, min(items, 4 * _DISTINCT // N**2))
     flops = items * doubling_flops(a[:16])
@@ -55,9 +69,11 @@ def sylvester_of_jax(N: int, method: str, items: int) -> Work:
     return Work(lambda a, q: solve(a, a.mT, q), (a, q), flops)
 
 
-def dense_gradient(N: int, items: int) -> Work:
+def dense(N: int, gradient: bool, items: int) -> Work:
     B, D, flops = _matrices(N, items)
-    return Work(_with_gradient(jaxou.OUProcess), (B, D), 2 * flops + items * 20 * N**3)
+    if gradient:
+        return Work(_with_gradient(jaxou.OUProcess), (B, D), 2 * flops + items * 24 * N**3)
+    return Work(_phi(jaxou.OUProcess), (B, D), flops + items * 8 * N**3)
 
 
 def chain(N: int, gradient: bool, items: int) -> Work:
@@ -76,46 +92,70 @@ def ring(N: int, items: int) -> Work:
     return Work(_phi(partial(jaxou.SpinRing, N)), couplings(items), items * 4 * N)
 
 
-def network(model: Callable[..., Any], N: int, items: int) -> Work:
+def network(model: Callable[..., Any], N: int, gradient: bool, items: int) -> Work:
     T = np.random.default_rng(0).uniform(1, 10, (items, N + 1))
-    return Work(_phi(model), (T,), items * 10 * N**2)
+    function = (_with_gradient if gradient else _phi)(model)
+    return Work(function, (T,), items * (13 if gradient else 6) * N**2)
 
 
-def sweep_chunk(_: int) -> Work:
-    """The middle chunk, as it is planned for a quarter of an A100's memory."""
+def heat(N: int, items: int) -> Work:
+    T = np.random.default_rng(0).uniform(1, 10, (items, N + 1))
+    return Work(
+        lambda T: jaxou.RLNetwork(T).heat_currents(full_output=True), (T,), items * 3 * N**2
+    )
+
+
+def sweep_chunk(items: int) -> Work:
+    """The middle chunk, as it is planned for a quarter of an A100's memory, or some of it."""
     from jaxou.sweeping.plan import Plan
 
     spec = tomllib.loads((Path(__file__).parents[2] / "sweeps" / "chain.toml").read_text())
     grid = {"N": range(spec["grid"]["N"]["start"], spec["grid"]["N"]["stop"] + 1)}
     grid |= {name: np.linspace(**spec["grid"][name]) for name in "KV"}
     with mock.patch("jaxou.runtime.on_cpu", return_value=False):
-        plan = Plan(
-            jaxou.SpinChain, grid, spec["observables"], spec["gradients"], "auto", 2 * 10**10
-        )
+        plan = Plan(jaxou.SpinChain, grid, spec["observables"], spec["gradients"], "auto", 10**10)
     chunks, N = list(plan.chunks()), max(grid["N"])
     index = plan.grid.indices(chunks[len(chunks) // 2].block)
+    index = {name: i[:: max(len(i) // items, 1)][:items] for name, i in index.items()}
     points, arguments = plan.grid.take(index, N, len(index["K"]))
     inputs = np.int32(N), plan.buckets[N].prepare(N, points), arguments
     return Work(plan._programs[N]._function, inputs, len(index["K"]) * N * _NODES * _SITE * 3)
 
 
-_DENSE = {2: 2**20, 4: 2**20, 8: 2**20, 32: 2**14, 128: 2**10}
+_DENSE = {2: 2**20, 3: 2**20, 4: 2**20, 8: 2**20, 16: 2**16, 32: 2**14}
+_VALUE, _GRADIENT = Budget(12, 1, 3), Budget(20, 2, 5)
+_BOTH = [("", False, _VALUE), (" and gradient", True, _GRADIENT)]
 
-PEERS: dict[str, tuple[Callable[[int], Work], int]] = {
-    f"JAX's solve_sylvester by {method}, N = {N}": (partial(sylvester_of_jax, N, method), items)
-    for N, items in _DENSE.items()
+PEERS = {
+    f"JAX's solve_sylvester by {method}, N = {N}": Case(partial(sylvester_of_jax, N, method), items)
+    for N, items in {2: 2**20, 8: 2**20, 32: 2**14, 128: 2**10}.items()
     for method in ("schur", "eigen")
 }
 
-CASES: dict[str, tuple[Callable[[int], Work], int]] = {
-    **{f"dense Lyapunov, N = {N}": (partial(lyapunov, N), items) for N, items in _DENSE.items()},
-    "dense Φ with its gradient, N = 8": (partial(dense_gradient, 8), 2**18),
-    "chain Φ, N = 100": (partial(chain, 100, False), 2**20),
-    "chain Φ with its gradient, N = 100": (partial(chain, 100, True), 2**20),
-    "chain Φ, all N from 2 to 128": (partial(all_sizes, 128), 2**16),
-    "ring Φ, N = 100": (partial(ring, 100), 2**20),
-    "RL network Φ, N = 64": (partial(network, jaxou.RLNetwork, 64), 2**20),
-    "RC network Φ, N = 64": (partial(network, jaxou.RCNetwork, 64), 2**20),
-    "a chunk of sweeps/chain.toml": (sweep_chunk, 0),
+CASES = {
+    **{
+        f"dense Lyapunov, N = {N}": Case(partial(lyapunov, N), items, _VALUE)
+        for N, items in _DENSE.items()
+    },
+    **{
+        f"dense Φ{words}, N = {N}": Case(partial(dense, N, gradient), items, budget)
+        for words, gradient, budget in _BOTH
+        for N, items in _DENSE.items()
+    },
+    **{
+        f"chain Φ{words}, N = 100": Case(partial(chain, 100, gradient), 2**20, budget)
+        for words, gradient, budget in _BOTH
+    },
+    "chain Φ, all N from 2 to 128": Case(partial(all_sizes, 128), 2**16, _VALUE),
+    **{
+        f"{name} network Φ{words}, N = 64": Case(
+            partial(network, model, 64, gradient), 2**20, budget
+        )
+        for words, gradient, budget in _BOTH
+        for name, model in {"RL": jaxou.RLNetwork, "RC": jaxou.RCNetwork}.items()
+    },
+    "RL network heat, N = 64": Case(partial(heat, 64), 2**20, _VALUE),
+    "a chunk of sweeps/chain.toml": Case(sweep_chunk, 2**20, Budget(40, 2, 5)),
+    "ring Φ, N = 100": Case(partial(ring, 100), 2**20, Budget(8, 0, 3)),
+    "portable Lyapunov, N = 128": Case(partial(lyapunov, 128), 2**10),
 }
-"""For each title, how to make the work from a number of items, and that number."""

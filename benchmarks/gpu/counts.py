@@ -1,28 +1,23 @@
-"""What each case costs on an A100, as the compiler tells it, and the budgets for CI."""
+"""What each case costs on an A100, as the compilers tell it, and the budgets for CI."""
 
 from collections.abc import Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
 
-from benchmarks.gpu import a100, trips
-from benchmarks.gpu.cases import CASES, PEERS, Work
+from benchmarks.gpu import a100, kernels, trips
+from benchmarks.gpu.cases import CASES, PEERS
+from benchmarks.gpu.kernels import Resources, StandIn
 from benchmarks.gpu.program import Program
-from jaxou.linalg.portable import doubling
-from jaxou.linalg.portable.products import Layout
+from jaxou.native.cuda.launch import Settings
 
 HEADER = """\
-| case | items | launches | waits | GB moved | least GB | GFLOP | workspace, GB | compile, s | inner loop |
-|---|---|---|---|---|---|---|---|---|---|"""  # noqa: E501
+| case | items | launches | waits | data over the least | arithmetic over the least \
+| registers | shared, kB | occupancy | compile, s | bound, ns per item |
+|---|---|---|---|---|---|---|---|---|---|---|"""
 
-BUDGETS = {
-    "dense Lyapunov, N = 4": {"launches": 1000, "kernels a step": 1.5, "waits a step": 1 / 3},
-    "dense Lyapunov, N = 32": {"launches": 200, "kernels a step": 4, "waits a step": 1 / 3},
-    "chain Φ, N = 100": {"launches": 2000, "launches along the sites": 40, "passes": 64},
-    "ring Φ, N = 100": {"launches": 8},
-    "RL network Φ, N = 64": {"launches": 250},
-}
-_MOST_WORKSPACE = 4e9
+_FEW = 128  # items whose arithmetic is counted
 
 
 class Counts(NamedTuple):
@@ -30,57 +25,66 @@ class Counts(NamedTuple):
     launches: float
     waits: float
     moved: float
-    least: float
-    """Bytes of the inputs and the outputs."""
-    flops: float
+    """Bytes over those of the inputs and the outputs."""
+    arithmetic: float | None
+    """Operations over the least that the method needs, if jaxou's kernels do them."""
+    bound: float
+    """No A100 can take fewer seconds."""
     workspace: float
     seconds: float
-    inner: dict[str, float]
-
-
-def compiled(work: Work) -> tuple[Program, int, float]:
-    """The program with its trips, the bytes of its workspace, and the seconds to compile it."""
-    with trips.named():
-        result, seconds = a100.build(work.function, work.arguments)
-    program = Program(result.as_text(), trips.count(work.function, work.arguments))
-    return program, result.memory_analysis().temp_size_in_bytes, seconds
+    """For XLA to compile the program."""
+    main: Resources | None
+    """Of the kernel that takes the ordinary items."""
+    kernel_seconds: float
+    """To compile the slowest of its kernels."""
 
 
 def count(title: str) -> Counts:
-    make, items = (CASES | PEERS)[title]
-    work = make(items)
-    program, workspace, seconds = compiled(work)
-    inputs = jax.tree.leaves(work.arguments)
+    make, items, _ = (CASES | PEERS)[title]
+    work, device = make(items), StandIn(Settings(), hard_items=True)
+    with trips.named(), device.on("cuda"):
+        result, seconds = a100.build(work.function, work.arguments)
+    idle = [name for name, kernel in device.kernels.items() if kernel.in_place]
+    measure = cache(partial(trips.count, work.function, work.arguments))
+    cost = Program(result.as_text(), measure, idle).cost()
+
     outputs = jax.tree.leaves(jax.eval_shape(work.function, *work.arguments))
-    least = sum(x.size * x.dtype.itemsize for x in inputs + outputs)
-    cost, inner = program.cost(), _inner(program, inputs[0].shape[-1:])
-    totals = cost.launches, cost.waits, cost.bytes, least, work.flops
-    return Counts(len(outputs[0]), *totals, workspace, seconds, inner)
-
-
-def _inner(program: Program, last_axis: tuple[int, ...]) -> dict[str, float]:
-    """The figures of the loop that does most of the work."""
-    loops = {loop.name: loop for loop in reversed([*program.loops()])}
-    if sites := loops.get("recursion._sums") or loops.get("recursion.go"):
-        return {
-            "launches along the sites": sites.each.launches * sites.trips,
-            "passes": sites.reached,
-        }
-    if one_round := next(program.trips_of("doubling.finish"), None):
-        each = one_round * (1 / doubling.later_round(Layout.of(*last_axis)))
-        return {"kernels a step": each.launches, "waits a step": each.waits}
-    return {}
+    least = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(work.arguments) + outputs)
+    found = {name: kernels.resources(kernel) for name, kernel in device.kernels.items()}
+    main, arithmetic = None, None
+    if found:
+        main, few = [x for name, x in found.items() if name not in idle][-1], make(_FEW)
+        arithmetic = kernels.operations(few) / few.flops
+    bound = max(cost.bytes / a100.BANDWIDTH, (arithmetic or 1) * work.flops / a100.FLOPS)
+    return Counts(
+        *(len(outputs[0]), cost.launches, cost.waits, cost.bytes / least, arithmetic, bound),
+        *(result.memory_analysis().temp_size_in_bytes, seconds, main),
+        max((x.seconds for x in found.values()), default=0),
+    )
 
 
 def row(title: str, x: Counts) -> str:
-    totals = (f"{round(n):,}" for n in (x.items, x.launches, x.waits))
-    large = (f"{float(f'{n / 1e9:.3g}'):,g}" for n in (x.moved, x.least, x.flops, x.workspace))
-    inner = ", ".join(f"{value:.3g} {name}" for name, value in x.inner.items())
-    return f"| {' | '.join([title, *totals, *large, f'{x.seconds:.2g}', inner])} |"
+    cells = [title, *(f"{round(n):,}" for n in (x.items, x.launches, x.waits)), f"{x.moved:.1f}"]
+    if x.main:
+        cells += [f"{x.arithmetic:.1f}", str(x.main.registers), f"{x.main.shared / 1000:.0f}"]
+        cells += [f"{x.main.occupancy:.0%}", f"{x.seconds:.1f} + {x.kernel_seconds:.0f}"]
+    else:
+        cells += ["", "", "", "", f"{x.seconds:.1f}"]
+    return f"| {' | '.join(cells)} | {float(f'{1e9 * x.bound / x.items:.2g}'):,g} |"
 
 
 def excesses(title: str, x: Counts) -> Iterator[str]:
-    found = x.inner | {"launches": x.launches, "bytes of workspace": x.workspace}
-    for name, most in (BUDGETS[title] | {"bytes of workspace": _MOST_WORKSPACE}).items():
-        if found[name] > most:
-            yield f"{title}: {found[name]:.4g} {name}, and the budget is {most:.4g}"
+    budget = CASES[title].budget
+    assert budget is not None
+    limits = {
+        "launches": (x.launches, budget.launches),
+        "waits": (x.waits, budget.waits),
+        "times the least data": (x.moved, budget.moved),
+        "bytes of workspace": (x.workspace, 4e9),
+        "spilled bytes": (x.main.spilled if x.main else 0, 0),
+        "seconds in XLA's compiler": (x.seconds, 5),
+        "seconds to compile a kernel": (x.kernel_seconds, 10),
+    }
+    for name, (found, most) in limits.items():
+        if found > most:
+            yield f"{title}: {found:.4g} {name}, and the budget is {most:.4g}"

@@ -4,11 +4,12 @@
 - The host waits for each test of a loop of unknown length, and for each branch.
 - A launch reads its operands from device memory and writes its results there, each once. Of an
   operand that is only sliced, or updated in place, that part alone counts. Caches are ignored.
+- There are no hard items. So the kernel for those reads only the statuses, and none goes to the CPU.
 """
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -70,18 +71,12 @@ class Cost:
         return Cost(*(x * times for x in vars(self).values()))
 
 
-class Loop(NamedTuple):
-    name: str
-    reached: float
-    """How often in the whole call."""
-    trips: float
-    each: Cost
-    """Of one trip, with the test that follows it."""
-
-
 class Program:
-    def __init__(self, text: str, trips: Mapping[str, list[float]]) -> None:
-        self._trips = trips
+    def __init__(
+        self, text: str, trips: Callable[[], Mapping[str, list[float]]], idle: Collection[str]
+    ) -> None:
+        """`trips` counts the portable code's loops, and `idle` names the kernels for hard items."""
+        self._trips, self._idle = trips, idle
         self._computations: dict[str, dict[str, Instruction]] = {}
         for line in text.splitlines():
             if header := _HEADER.match(line):
@@ -105,30 +100,6 @@ class Program:
                 total += Cost(1, 0, self._traffic(x, scope))
         return total
 
-    def loops(self, name: str | None = None, reached: float = 1) -> Iterator[Loop]:
-        """Those that run, each before the ones inside it."""
-        for x in self._computations[name or self._entry].values():
-            parts = self._parts(x)
-            if x.operation == "while" and parts:
-                yield Loop(x.origin, reached, parts[0][1], self._trip(x))
-            for part, times in parts:
-                yield from self.loops(part, reached * times)
-
-    def trips_of(self, origin: str, name: str | None = None) -> Iterator[Cost]:
-        """One trip of each loop from this function, in order, even if it never runs."""
-        for x in self._computations[name or self._entry].values():
-            if x.operation == "while" and x.origin == origin:
-                yield self._trip(x)
-            elif x.operation in _CONSTRUCTS:
-                for part in x.called("body") + x.called("to_apply") + x.branches:
-                    yield from self.trips_of(origin, part)
-
-    def _trip(self, x: Instruction) -> Cost:
-        body = self.cost(*x.called("body"))
-        if "known_trip_count" in x.attributes:
-            return body
-        return body + self.cost(*x.called("condition")) + Cost(waits=1)
-
     def _parts(self, x: Instruction) -> list[tuple[str, float]]:
         """The computations that a construct runs, and how often."""
         if x.operation == "call":
@@ -150,12 +121,16 @@ class Program:
         return x.operation == "conditional"
 
     def _measured(self, x: Instruction) -> list[float]:
+        if x.origin == "host.settle":
+            return [0]
         names = [match[0] for match in re.finditer(NAME, x.attributes)]
-        if not names or names[-1] not in self._trips:
+        if not names or names[-1] not in self._trips():
             raise LookupError(f"no count from the CPU for {x.name}{x.attributes:.400}")
-        return self._trips[names[-1]]
+        return self._trips()[names[-1]]
 
     def _traffic(self, x: Instruction, scope: Mapping[str, Instruction]) -> int:
+        if any(name in x.attributes for name in self._idle):
+            return x._replace(shape=re.findall(r"s8\[.*?\]", x.shape)[0]).bytes
         if x.operation not in ("fusion", "fusion-start"):
             inside = {name: scope[name] for name in x.operands if name in scope}
             return _moved(list(inside.values()), inside | {x.name: x}, x)

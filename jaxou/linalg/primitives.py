@@ -88,7 +88,9 @@ def define_kernel(
         # An exported program has to run where jaxou is not installed.
         if not is_native(options) or context.module_context.lowering_parameters.for_export:
             return in_lax(context, *operands, options=options)
-        task = _task(name, ranks, context.avals_in, results(*context.avals_in, options=options), options)
+        task = _task(
+            name, ranks, context.avals_in, results(*context.avals_in, options=options), options
+        )
         if (cuda := loader.for_platform(platform)) and (function := cuda.find(task)):
             return _lower(function, context, *operands)
         if platform == "cpu":

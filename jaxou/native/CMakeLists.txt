@@ -62,11 +62,11 @@ target_compile_options(common PRIVATE -O1)
 
 # A kernel is compiled once for each type of entry, JAXOU_ENTRY.
 file(GLOB real_kernels CONFIGURE_DEPENDS cpu/kernels/*.cc)
-set(complex_kernels cpu/kernels/inverse.cc cpu/kernels/solve.cc)
+set(complex_kernels cpu/kernels/inverse.cc cpu/kernels/small.cc cpu/kernels/solve.cc)
 
 # Optimising takes most of the build's time, so it goes where most of the work is. A kernel goes
 # down one of the three levels if it is not in float64, and one if it is not among these.
-set(busiest "/(solve|small_stationary|chain|network)\\.cc$")
+set(busiest "/(solve|small|chain|network)\\.cc$")
 
 function(add_kernels name level0 level1 level2)
   add_library(${name} MODULE $<TARGET_OBJECTS:common>)

@@ -14,6 +14,7 @@ namespace jaxou {
 // all threads, so the compiler can unroll the loop if it knows the limits.
 template <int kStep, class Action>
 JAXOU_INLINE void for_every(int offset, int begin, int end, Action action) {
+  JAXOU_LOOP
   for (int base = begin; base < end; base += kStep) {
     if (kStep == 1 || base + offset < end) action(base + offset);
   }
@@ -55,8 +56,15 @@ JAXOU_INLINE void for_own_entries(const M& m, Action action) {
   const Team& team = m.team();
   const int rows = m.rows(), columns = m.columns();
   for_every<Team::kRows>(team.row(), 0, rows, [&](int i) {
-    const int begin = kPart == Part::kAbove ? i + 1 : 0, end = kPart == Part::kLower ? i + 1 : columns;
-    for_every<Team::kColumns>(team.column(), begin, end, [&](int j) { action(i, j); });
+    const int begin = kPart == Part::kAbove ? i + 1 : 0,
+              end = kPart == Part::kLower ? i + 1 : columns;
+    if constexpr (Team::kSize == 1) {
+      for_every<1>(0, begin, end, [&](int j) { action(i, j); });
+    } else {
+      for_every<Team::kColumns>(team.column(), 0, columns, [&](int j) {
+        if (j >= begin && j < end) action(i, j);
+      });
+    }
   });
 }
 

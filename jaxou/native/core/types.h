@@ -23,9 +23,13 @@ struct Array {
 
 template <class To, class From>
 To bit_cast(From from) {
+#ifdef __CUDACC__
+  return __builtin_bit_cast(To, from);
+#else  // GCC has that only from version 11 on
   To to;
   __builtin_memcpy(&to, &from, sizeof to);
   return to;
+#endif
 }
 
 template <class R>
@@ -79,6 +83,6 @@ inline constexpr double kEpsilon = kDouble<T> ? 0x1p-52 : 0x1p-23;
 template <class T>
 inline constexpr double kSmallest = kDouble<T> ? 0x1p-1022 : 0x1p-126;  // of the normal numbers
 template <class T>
-inline constexpr double kLargest = (2 - kEpsilon<T>) * (kDouble<T> ? 0x1p1023 : 0x1p127);
+inline constexpr double kLargest = (2 - kEpsilon<T>)*(kDouble<T> ? 0x1p1023 : 0x1p127);
 
 }  // namespace jaxou

@@ -4,7 +4,6 @@
 #include <algorithm>
 #include <cstdint>
 #include <optional>
-#include <type_traits>
 
 #include "cpu/kernel.h"
 #include "cpu/lapack.h"
@@ -17,8 +16,8 @@ namespace jaxou {
 // Beyond this size the matrices of all lanes leave the cache, and BLAS on one item is faster.
 inline constexpr int kLanesUpTo = 32;
 
-// Each thread calls `make(team)` once, and what that returns for the first item of each of its groups.
-// A task of `groups` groups should take some 50 µs, which is worth waking a thread for.
+// Each thread calls `make(team)` once, and what that returns for the first item of each of its
+// groups. A task of `groups` groups should take some 50 µs, which is worth waking a thread for.
 template <class Make>
 void for_each_group(const Pool& pool, std::int64_t count, int lanes, std::int64_t groups,
                     Make make) {
@@ -50,29 +49,11 @@ void run_dense(const Call& call, const Pool& pool) {
   const int size = call.operands[0].columns;
   const Index count = call.last().size;
   if (size > kLanesUpTo) {
-    for_each_dense_group(pool, count, 1, size, [&](Team& team) { return Worker<Entry>(team, call); });
+    for_each_dense_group(pool, count, 1, size,
+                         [&](Team& team) { return Worker<Entry>(team, call); });
   } else {
     for_each_dense_group(pool, count, kLanes<Lanes>, size,
                          [&](Team& team) { return Worker<Lanes>(team, call); });
-  }
-}
-
-// The same code serves all sizes, but on the smallest its loops cost more than its arithmetic
-// unless the compiler knows their length. Only the common case gets such copies, to keep the build
-// short.
-template <class T>
-inline constexpr int kUnrolledUpTo = kSame<T, double> && kHasFma ? 4 : 0;
-
-// Call `action` with the size as a constant if it has a copy of its own, and tell whether it has.
-template <int N, class Action>
-bool with_fixed_size(int size, Action action) {
-  if constexpr (N < 2) {
-    return false;
-  } else if (size == N) {
-    action(std::integral_constant<int, N>{});
-    return true;
-  } else {
-    return with_fixed_size<N - 1>(size, action);
   }
 }
 

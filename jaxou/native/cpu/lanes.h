@@ -54,7 +54,8 @@ using Packed = typename Packing<T>::Lanes;
 using std::cos, std::sin, std::tan;
 
 template <class R, class Entry, int... K>
-[[gnu::always_inline]] inline R from_lanes(Entry entry, std::integer_sequence<int, K...> /*lanes*/) {
+[[gnu::always_inline]] inline R from_lanes(Entry entry,
+                                           std::integer_sequence<int, K...> /*lanes*/) {
   return R{entry(K)...};
 }
 

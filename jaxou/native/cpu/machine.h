@@ -9,8 +9,17 @@
 #include "cpu/lanes.h"
 
 // What has to be inlined, what a GPU keeps apart to compile sooner, and what is better not inlined.
+#ifdef JAXOU_FIXED_SIZES  // kernels/small.cc flattens its functions, and forced inlining hinders
+                          // that
+#define JAXOU_INLINE inline
+#define JAXOU_LOOP JAXOU_UNROLL
+#else
 #define JAXOU_INLINE [[gnu::always_inline]] inline
+#define JAXOU_LOOP
+#endif
 #define JAXOU_APART
+#define JAXOU_IN_REGISTERS JAXOU_LOOP
+#define JAXOU_UNROLL_DEPTH JAXOU_LOOP
 #define JAXOU_RARE [[gnu::noinline]]
 #define JAXOU_UNROLL _Pragma("GCC unroll 16")
 #define JAXOU_UNROLL_TWICE _Pragma("GCC unroll 2")

@@ -25,7 +25,8 @@ void for_unsettled(const Call& whole, const Pool& pool, Kernel kernel) {
     const Index entries = std::max(whole.operands[0].size, whole.operands[1].size) / count;
     const auto most = static_cast<std::size_t>(max<Index>(250'000 / entries, 4 * pool.threads));
     std::vector<Index> items;
-    for (; next != end && items.size() <= most; next = find(next + 1)) items.push_back(next - begin);
+    for (; next != end && items.size() <= most; next = find(next + 1))
+      items.push_back(next - begin);
 
     const auto for_each_item = [&](const Buffer& all, const Buffer& some, auto move) {
       const std::size_t bytes = all.size / count * all.width;
@@ -39,7 +40,8 @@ void for_unsettled(const Call& whole, const Pool& pool, Kernel kernel) {
       Buffer some = all;
       some.size = all.size / count * static_cast<Index>(items.size());
       some.data = memory.emplace_back(some.size * all.width).data();
-      for_each_item(all, some, [](char* from, char* to, std::size_t n) { std::memcpy(to, from, n); });
+      for_each_item(all, some,
+                    [](char* from, char* to, std::size_t n) { std::memcpy(to, from, n); });
       return some;
     };
     Call part = whole;

@@ -61,6 +61,14 @@ class Cursor {
   int row_ = 0, place_ = 0;
 };
 
+// Ask for as much of the next group as a step takes of this one. The processor does not foresee it,
+// since the lanes read side by side.
+template <class T>
+[[gnu::always_inline]] inline void prefetch(const void* group, int size, int start) {
+  const char* const next = static_cast<const char*>(group) + (size + start) * sizeof(Real<T>);
+  for (int line = 0; line < kLanes<T> * kVectorBytes; line += 64) __builtin_prefetch(next + line);
+}
+
 // `left` entries remain in the array, and lanes beyond its items repeat the last.
 template <class T, int N>
 void load(const Item<T>* items, Index left, Matrix<T, N>& m) {
@@ -88,6 +96,7 @@ void load(const Item<T>* items, Index left, Matrix<T, N>& m) {
         }
         block[k] = row;
       }
+      prefetch<T>(numbers, size, start);
       transpose(block);
 #pragma GCC unroll 16
       for (int k = 0; k < kLanes<T>; ++k) {
@@ -112,10 +121,11 @@ void store(Matrix<T, N>& m, Index left, Item<T>* items) {
 #pragma GCC unroll 16
       for (int k = 0; k < kLanes<T>; ++k) block[k] = k < width ? cursor.next() : Real<T>{};
       transpose(block);
+      prefetch<T>(items, size, start);
 #pragma GCC unroll 16
       for (int k = 0; k < kLanes<T>; ++k) {
-        Float<T>* target = reinterpret_cast<Float<T>*>(items) +
-                           std::min<Index>(k, count - 1) * size + start;
+        Float<T>* target =
+            reinterpret_cast<Float<T>*>(items) + std::min<Index>(k, count - 1) * size + start;
         const Real<T> row = block[k];
         if (width == kLanes<T>) {  // a copy of a constant length is one instruction
           if (k < count) std::memcpy(target, &row, sizeof row);

@@ -19,6 +19,12 @@ from jaxou.native.task import UNSETTLED, Slot, Task
 _AT_ONCE = 2**21  # numbers that go to the host
 
 
+def load(devices: Sequence[Any]) -> None:
+    """Let Warp load this module, which it would otherwise announce at the first hard item."""
+    with wp.ScopedLogLevel(wp.LOG_WARNING):
+        wp.load_module(wp.get_module(__name__), [*devices], block_dim=256)
+
+
 def settle(task: Task, operands: Sequence[Array], results: Sequence[Array]) -> Sequence[Array]:
     """The results with no item unsettled. The arrays have the shape (items, rows, columns).
 

@@ -12,33 +12,34 @@
 namespace jaxou {
 
 // The teams take the items in turn. Single threads go on until their whole warp has finished.
+inline bool goes_on(const Team& team, Index item, Index count) {
+  return item - (Team::kSize == 1 ? team.place_in_warp() : 0) < count;
+}
+
 template <class Work>
-void for_each_item(const Team& team, Index count, Work&& work) {
-  const int ahead = Team::kSize == 1 ? team.place_in_warp() : 0;
-  for (Index item = team.number(); item - ahead < count; item += team.count()) work(item);
+JAXOU_INLINE void for_each_item(const Team& team, Index count, Work&& work) {
+  for (Index item = team.number(); goes_on(team, item, count); item += team.count()) work(item);
 }
 
-// With `kAgain`, the results are those of an earlier kernel, and only its unsettled items count.
-template <bool kAgain, class Work>
-void for_each_dense_item(const Team& team, const Call& call, Work work) {
-  for_each_item(team, call.last().size, [&](Index item) {
-    if (!kAgain || call.last(1).at<Status>(item) == Status::kUnsettled) work(item);
-  });
+// In these two, `kAgain` says that the results are those of an earlier kernel, and that only its
+// unsettled items count.
+template <class T, int N, bool kAgain, int kKind>
+JAXOU_INLINE void solve(Team& team, const Call& call) {
+  const Buffer& statuses = call.results[1];
+  for (Index item = team.number(); goes_on(team, item, statuses.size); item += team.count()) {
+    if (kAgain && statuses.at<Status>(item) != Status::kUnsettled) continue;
+    solve_items<T, N, static_cast<Kind>(kKind)>(team, call, item, ByDoubling{});
+  }
 }
 
-template <class T, int N, bool kAgain>
-void solve(Team& team, const Call& call) {
-  for_each_dense_item<kAgain>(team, call, [&](Index item) {
-    solve_items<T, N>(team, call, item,
-                      [](Equation<T, N> equation, auto& x) { return solve_by_doubling(equation, x); });
-  });
-}
-
-template <class T, int N, bool kAgain>
-void stationary(Team& team, const Call& call) {
-  for_each_dense_item<kAgain>(team, call, [&](Index item) {
-    Stationary<T, N, LyapunovByDoubling<T, N>>(team, call, Request(call))(item);
-  });
+template <class T, int N, bool kAgain, int kQuantity, int kResults>
+JAXOU_INLINE void stationary(Team& team, const Call& call) {
+  const Buffer &statuses = call.results[kResults - 2], &residuals = call.results[kResults - 1];
+  for (Index item = team.number(); goes_on(team, item, statuses.size); item += team.count()) {
+    if (kAgain && statuses.at<Status>(item) != Status::kUnsettled) continue;
+    Stationary<T, N, LyapunovByDoubling<T, N>> state(team, call, Request(call));
+    state.template find<static_cast<Quantity>(kQuantity)>(item, statuses, residuals);
+  }
 }
 
 template <class T, int kOrder>

@@ -2,7 +2,9 @@
 
 import functools
 import hashlib
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,10 +33,23 @@ class Settings(NamedTuple):
 
 def start(emulated: bool) -> None:
     """Start Warp without its banner."""
-    with wp.ScopedLogLevel(wp.LOG_WARNING):
+    with wp.ScopedLogLevel(wp.LOG_WARNING), _without_stderr() if emulated else nullcontext():
         wp.init()
     if emulated:
         wp.config.enable_cpu_blocks = True
+
+
+@contextmanager
+def _without_stderr() -> Iterator[None]:
+    """Warp's C++ complains of a missing driver, and no setting stops it. Emulation needs none."""
+    kept = os.dup(2)
+    try:
+        with Path(os.devnull).open("wb") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+            yield
+    finally:
+        os.dup2(kept, 2)
+        os.close(kept)
 
 
 class Compiled:
@@ -44,7 +59,12 @@ class Compiled:
         self, kernel: Kernel, body: str, operands: Sequence[Any], results: Sequence[Any], head: str
     ) -> None:
         dtype = np.dtype(results[0])
-        self.block, self.shared_bytes = kernel.block(dtype.itemsize), kernel.shared_bytes(dtype.itemsize)
+        self.block, self.shared_bytes = (
+            kernel.block(dtype.itemsize),
+            kernel.shared_bytes(dtype.itemsize),
+        )
+        # Shared memory limits how many blocks a core holds, so their threads may take all registers.
+        self.bounds = self.block, 4 if kernel.refines else 1
         # Warp tells functions apart by their names alone.
         digest = hashlib.sha256(f"{head}{body}{operands}{results}".encode()).hexdigest()
         self.name = f"jaxou_{kernel.name}_{digest[:12]}"
@@ -52,7 +72,8 @@ class Compiled:
         padded = [[*x, *[np.int32] * (_SLOTS - len(x))] for x in (operands, results)]
         given, found = ([wp.array3d(dtype=wp.dtype_from_numpy(x)) for x in xs] for xs in padded)
         self.function = self._define(body, head, wp.dtype_from_numpy(dtype), given, found)
-        self.in_place = _is_in_place(kernel)
+        self.in_place = kernel.refines and bool(kernel.parameters[1])
+        """Whether it updates the results of an earlier launch."""
         self.call = wp.jax_kernel(
             self.function,
             num_outputs=_SLOTS + 1,
@@ -100,7 +121,9 @@ class Compiled:
             extra_cuda_preamble=head,
             extra_cpu_preamble=head,
             extra_build_dependencies=[
-                file for folder in ("core", "cuda") for file in sorted((_SOURCES / folder).rglob("*.h"))
+                file
+                for folder in ("core", "cuda")
+                for file in sorted((_SOURCES / folder).rglob("*.h"))
             ],
         )
         options = {
@@ -110,19 +133,14 @@ class Compiled:
             # The sums in twice the precision need every rounding to stay where it is written.
             "fuse_fp": False,
             "fast_math": False,
-            "cpu_compiler_flags": "-march=native -O1",
         }
         return wp.kernel(
             launch,
             module="unique",
             module_options=options,
-            launch_bounds=self.block,
+            launch_bounds=self.bounds,
             grid_stride=False,
         )
-
-
-def _is_in_place(kernel: Kernel) -> bool:
-    return kernel.refines and bool(kernel.parameters[1])
 
 
 _compiled = functools.cache(Compiled)
@@ -134,7 +152,9 @@ def compiled(kernel: Kernel, task: Task, settings: Settings) -> Compiled:
     def buffers(letter: str, slots: Sequence[Slot]) -> str:
         listed = []
         for name, slot in ((f"{letter}{k}", slot) for k, slot in enumerate(slots)):
-            rows, columns = slot.matrix if kernel.fixed else (f"{name}.shape[1]", f"{name}.shape[2]")
+            rows, columns = (
+                slot.matrix if kernel.fixed else (f"{name}.shape[1]", f"{name}.shape[2]")
+            )
             size = f"Index{{{name}.shape[0]}} * {rows} * {columns}"
             listed.append(f"{{{name}.data, {size}, {rows}, {columns}, {slot.dtype.itemsize}}}")
         return f"{{{{{', '.join(listed)}}}}}"

@@ -49,7 +49,9 @@ class Loader:
             is_news = self.obstacle is None
             function = self._attempt(task)
         if self.obstacle and self.insist:
-            raise RuntimeError(f"{choice.VARIABLE}={choice.chosen()} cannot be used: {self.obstacle}")
+            raise RuntimeError(
+                f"{choice.VARIABLE}={choice.chosen()} cannot be used: {self.obstacle}"
+            )
         if self.obstacle and is_news:
             warnings.warn(
                 f"jaxou is using its slower portable code on the GPU, since {self.obstacle}. The "
@@ -69,7 +71,9 @@ class Loader:
         if self.obstacle:
             return f"{'none' if self.insist else 'portable'} ({self.obstacle})"
         name = "emulated CUDA" if self.emulated else "CUDA"
-        return f"{name} (Warp {importlib.metadata.version('warp-lang')}; a trial agrees with the CPU)"
+        return (
+            f"{name} (Warp {importlib.metadata.version('warp-lang')}; a trial agrees with the CPU)"
+        )
 
     def _attempt(self, task: Task) -> Function | None:
         try:
@@ -82,18 +86,22 @@ class Loader:
 
     def _prepare(self, task: Task) -> Function | None:
         places = self._places
-        from jaxou.native.cuda import launch, program
+        from jaxou.native.cuda import host, launch, program
 
         # A few blocks are enough for fibers, and each team then takes many items.
         settings = launch.Settings(most_threads=512) if self.emulated else launch.Settings()
-        room = A100_SHARED_MEMORY if self.emulated else min(x.max_shared_memory_per_block for x in places)
-        # Warp keeps a word of shared memory for each thread.
-        if (plan := plans.plan(task, room - 1024)) is None:
+        room = (
+            A100_SHARED_MEMORY
+            if self.emulated
+            else min(x.max_shared_memory_per_block for x in places)
+        )
+        if (plan := plans.plan(task, room)) is None:
             return None
         kernels = tuple(program.kernels(plan, task, settings))
         if kernels not in self._tried:
             for kernel in kernels:
                 kernel.load(places)
+            host.load(places)
             everything = plan._replace(needs_cpu=plan.needs_cpu or task.name == "chain")
 
             def run(example: Task, *operands: Array) -> Sequence[Array]:
@@ -101,7 +109,9 @@ class Loader:
 
             for kind, device in {x.device_kind: x for x in self.devices}.items():
                 if found := trial.mismatch(run, task, device):
-                    raise _UnusableError(f"in a trial of its kernel {task.name!r} on the {kind}, {found}")
+                    raise _UnusableError(
+                        f"in a trial of its kernel {task.name!r} on the {kind}, {found}"
+                    )
             self._tried.add(kernels)
         return partial(program.run, plan, task, settings)
 
@@ -109,7 +119,9 @@ class Loader:
     def _places(self) -> list[Any]:
         """The devices, as Warp knows them."""
         if obstacle := library.backend().obstacle:
-            raise _UnusableError(f"its CUDA kernels need those of the CPU beside them, and {obstacle}")
+            raise _UnusableError(
+                f"its CUDA kernels need those of the CPU beside them, and {obstacle}"
+            )
         _check_version()
         import warp
 
@@ -154,5 +166,7 @@ def for_platform(platform: str) -> Loader | None:
     except RuntimeError:  # a program for a GPU that is elsewhere, where no kernel can be tried
         if _CHOSEN != "cuda":
             return None
-        raise RuntimeError(f"{choice.VARIABLE}=cuda cannot be used: JAX sees no NVIDIA GPU") from None
+        raise RuntimeError(
+            f"{choice.VARIABLE}=cuda cannot be used: JAX sees no NVIDIA GPU"
+        ) from None
     return Loader(devices, insist=_CHOSEN == "cuda") if platform == "cuda" else None

@@ -12,15 +12,34 @@
 
 #include "core/types.h"
 
+// How the functions and loops of core/ are compiled. Unless the kernel is compact, all of it is
+// inlined, since only then can the compiler fold the sizes and keep the scalars in registers.
+#ifdef __CUDACC__
+#define JAXOU_INLINE __forceinline__
+#else
+#define JAXOU_INLINE inline
+#endif
 #if JAXOU_COMPACT
 #define JAXOU_APART __attribute__((noinline))
+#define JAXOU_LOOP _Pragma("unroll 1")
 #else
-#define JAXOU_APART
+#define JAXOU_APART JAXOU_INLINE
+#define JAXOU_LOOP JAXOU_UNROLL
 #endif
 #define JAXOU_RARE JAXOU_APART
-#define JAXOU_INLINE inline __attribute__((always_inline))
+#ifdef __CUDACC__
 #define JAXOU_UNROLL _Pragma("unroll")
-#define JAXOU_UNROLL_TWICE _Pragma("unroll")
+#else
+#define JAXOU_UNROLL
+#endif
+#define JAXOU_UNROLL_TWICE JAXOU_UNROLL
+#if JAXOU_ROWS * JAXOU_COLUMNS == 1
+#define JAXOU_IN_REGISTERS JAXOU_UNROLL
+#define JAXOU_UNROLL_DEPTH JAXOU_UNROLL
+#else
+#define JAXOU_IN_REGISTERS _Pragma("unroll 1")
+#define JAXOU_UNROLL_DEPTH _Pragma("unroll 4")
+#endif
 
 // A stray index would corrupt a result on a device and do no harm among fibers, so they test each.
 #ifdef __CUDA_ARCH__
@@ -30,9 +49,10 @@
   ((condition) ? void() : (_wp_assert(#condition, __FILE__, __LINE__), __builtin_trap()))
 #endif
 
-// benchmarks/gpu counts the arithmetic between two barriers here.
+// benchmarks/gpu/counted.h counts the arithmetic between two barriers with these.
 #ifndef JAXOU_AT_BARRIER
-#define JAXOU_AT_BARRIER(team)
+#define JAXOU_AT_LAUNCH
+#define JAXOU_AT_BARRIER
 #endif
 
 namespace jaxou {
@@ -96,6 +116,7 @@ class Team {
         stack_(JAXOU_IN_SHARED ? shared_ + kSlots
                                : static_cast<Entry*>(scratch) + Index{number()} * room_) {
 #ifndef __CUDA_ARCH__
+    JAXOU_AT_LAUNCH;
     // A device's memory may hold anything at first.
     for (int k = rank(); k < room_; k += kSize) stack_[k] = static_cast<Entry>(__builtin_nan(""));
     sync_warp();
@@ -113,7 +134,7 @@ class Team {
   // counts the arrivals of the whole block, which also holds each of its teams together.
   void sync() const {
     if constexpr (kSize > 1) {
-      JAXOU_AT_BARRIER(*this);
+      JAXOU_AT_BARRIER;
 #ifdef __CUDA_ARCH__
       if constexpr (kSize <= kWarp) {
         return __syncwarp(~0U >> (kWarp - kSize) << (place_in_warp() - rank()));
@@ -172,6 +193,7 @@ class Team {
     return shared_[(place_in_warp - this->place_in_warp()) * JAXOU_SHARED + entry];
   }
   static void sync_warp() {
+    JAXOU_AT_BARRIER;
 #ifdef __CUDA_ARCH__
     __syncwarp();
 #else

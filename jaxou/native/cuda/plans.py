@@ -84,7 +84,7 @@ def plan(task: Task, shared_memory: int) -> Plan | None:
     if task.dtype.kind != "f":
         return None
     if task.name in ("solve", "stationary"):
-        return _dense(task, shared_memory)
+        return _dense(task, shared_memory - 1024)  # Warp keeps a word for each thread
     if task.name == "chain":
         return _chain(task)
     return _network(task) if task.name in ("network", "heat") else None
@@ -105,19 +105,22 @@ def _dense(task: Task, shared_memory: int) -> Plan | None:
         return None
     if task.name == "solve":
         matrices, alone, always_refines = 10 if third else 6, 3 if third else 4, False
+        known: tuple[int, ...] = (2 if third else 3 if task.options[1] else 1,)  # its `Kind`
     else:
         _, quantity, is_model = task.options
         matrices, alone = (14 if quantity > _ENTROPY else 12 if quantity == _ENTROPY else 10), 3
+        alone -= quantity > _ENTROPY
         always_refines = (third and not is_model) or quantity in (_SKEW, _CURRENT)
+        known = quantity, len(task.results)
     team = next(team for most, team in _TEAMS.items() if most >= N)
-    quick = Kernel(task.name, (N, False), team, fixed=True)
+    quick = Kernel(task.name, (N, False, *known), team, fixed=True)
     first = _placed(quick, (matrices * N + 18) * (N | 1), task, shared_memory)
     if rows == columns <= alone:  # a thread keeps such an item in its registers
         first = Launch(quick._replace(team=(1, 1), shared=N * N))
     if N > _LARGEST_ALWAYS and first.scratch:
         return None
     team = (4, 2) if N <= 8 else (8, 4) if N <= 16 else (16, 8)
-    thorough = Kernel(task.name, (0, not always_refines), team, refines=True)
+    thorough = Kernel(task.name, (0, not always_refines, *known), team, refines=True)
     last = Launch(thorough, (48 * N + 32) * (N | 1))
     return Plan(last, needs_cpu=True) if always_refines else Plan(first, last, needs_cpu=True)
 

@@ -22,7 +22,8 @@ void load(const Buffer& from, Index first, Matrix<T, N>& m) {
   const Team& team = m.team();
   const int columns = m.columns(), size = m.rows() * columns;
   if constexpr (Team::kSize > 1) {
-    for_each(team, size, [&](int k) { m(k / columns, k % columns) = from.at<T>(first * size + k); });
+    for_each(team, size,
+             [&](int k) { m(k / columns, k % columns) = from.at<T>(first * size + k); });
   } else {
     for_the_warp<N * N>(team, first, [&](int owner, int entry, Index place) {
       team.staged(owner, entry) = from.at<T>(min(place, from.size - size + entry));
@@ -38,7 +39,8 @@ void store(Matrix<T, N>& m, Index first, const Buffer& to) {
   if constexpr (Team::kSize > 1) {
     for_own(team, size, [&](int k) { to.at<T>(first * size + k) = m(k / columns, k % columns); });
   } else {
-    for_own_entries(m, [&](int i, int j) { team.staged(team.place_in_warp(), i * N + j) = m(i, j); });
+    for_own_entries(m,
+                    [&](int i, int j) { team.staged(team.place_in_warp(), i * N + j) = m(i, j); });
     for_the_warp<N * N>(team, first, [&](int owner, int entry, Index place) {
       if (place < to.size) to.at<T>(place) = team.staged(owner, entry);
     });

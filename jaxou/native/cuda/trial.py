@@ -21,7 +21,9 @@ def mismatch(function: Callable[..., Sequence[Array]], task: Task, device: Any) 
 
     def on_device() -> Sequence[np.ndarray]:
         with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
-            return jax.device_get(jax.jit(partial(function, task))(*jax.device_put(operands, device)))
+            return jax.device_get(
+                jax.jit(partial(function, task))(*jax.device_put(operands, device))
+            )
 
     # The caller is in the middle of compiling. A new thread knows nothing of its traces and meshes.
     with ThreadPoolExecutor(1) as pool:
@@ -45,7 +47,9 @@ def difference(found: np.ndarray, expected: np.ndarray) -> float:
     """That of the worst item, beside its largest entry. It is infinite if only one side is NaN."""
     if (np.isnan(found) != np.isnan(expected)).any():
         return np.inf
-    found, expected = (np.nan_to_num(x.astype(float)).reshape(len(x), -1) for x in (found, expected))
+    found, expected = (
+        np.nan_to_num(x.astype(float)).reshape(len(x), -1) for x in (found, expected)
+    )
     size = abs(expected).max(axis=1)
     return float((abs(found - expected).max(axis=1) / np.where(size > 0, size, 1)).max())
 

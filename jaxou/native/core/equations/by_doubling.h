@@ -15,10 +15,10 @@ Mask<R> goes_to_schur(R status, MethodName method) {
   return status != 0 && status != code<R>(Status::kNotFinite);
 }
 
-template <class T, int N>
-JAXOU_APART Outcome<T> solve_by_doubling(Equation<T, N> equation, Matrix<T, N>& x) {
-  Doubling<T, N> doubling(equation);
-  Outcome<T> outcome = Solver<T, N, Doubling<T, N>>(equation, doubling, x).solve();
+template <class T, int N, Kind kKind = Kind::kAny>
+JAXOU_APART Outcome<T> solve_by_doubling(Equation<T, N, kKind> equation, Matrix<T, N>& x) {
+  Doubling<T, N, kKind> doubling(equation);
+  Outcome<T> outcome = Solver(equation, doubling, x).solve();
   // With a fixed size, every failure of a finite item gets a second look.
   const MethodName method = N > 0 ? MethodName::kAuto : equation.options.method;
   const Mask<T> passed_on = goes_to_schur(outcome.status, method);
@@ -26,14 +26,22 @@ JAXOU_APART Outcome<T> solve_by_doubling(Equation<T, N> equation, Matrix<T, N>& 
   return outcome;
 }
 
+// The same as an object, which a compiler can always inline.
+struct ByDoubling {
+  template <class T, int N, Kind kKind>
+  JAXOU_INLINE Outcome<T> operator()(Equation<T, N, kKind> equation, Matrix<T, N>& x) const {
+    return solve_by_doubling(equation, x);
+  }
+};
+
 // The solver of a x + x aᴴ = q that the stationary state uses where doubling has to do.
 template <class T, int N>
 struct LyapunovByDoubling {
   LyapunovByDoubling(int /*size*/, Options options) : options(options) {}
 
   // This overwrites a and q. The lanes that are not wanted get any x.
-  Outcome<T> solve(Matrix<T, N>& a, Matrix<T, N>& q, Mask<T> wanted, Matrix<T, N>& x) {
-    const Outcome<T> outcome = solve_by_doubling<T, N>({options, a, a, q}, x);
+  JAXOU_INLINE Outcome<T> solve(Matrix<T, N>& a, Matrix<T, N>& q, Mask<T> wanted, Matrix<T, N>& x) {
+    const Outcome<T> outcome = solve_by_doubling<T, N, Kind::kLyapunov>({options, a, a, q}, x);
     unsettled = unsettled || (wanted && outcome.status == code<T>(Status::kUnsettled));
     return outcome;
   }
@@ -50,20 +58,21 @@ inline Options options_of_solve(const Call& call) {
 }
 
 // Read the equations from `first` on, call `solve(equation, x)`, and write its results.
-template <class T, int N, class Solve>
-Outcome<T> solve_items(Team& team, const Call& call, Index first, Solve solve) {
+template <class T, int N, Kind kKind, class Solve>
+JAXOU_INLINE Outcome<T> solve_items(Team& team, const Call& call, Index first, Solve solve) {
   const Options options = options_of_solve(call);
+  const bool two_sides = kKind == Kind::kAny ? !options.lyapunov : kKind == Kind::kSylvester;
   const int rows = call.operands[1].rows, columns = call.operands[1].columns;
-  Matrix<T, N> a(team, rows, rows), c(team, options.lyapunov ? 0 : columns, columns);
+  Matrix<T, N> a(team, rows, rows), c(team, two_sides ? columns : 0, columns);
   Matrix<T, N> q(team, rows, columns), x = like(q);
   load(call.operands[0], first, a);
   load(call.operands[1], first, q);
-  if (!options.lyapunov) {
+  if (two_sides) {
     load(call.operands[2], first, c);
     for_each_entry<Part::kLower>(
         c, [&](int i, int j) { c(j, i) = conj(exchange(c(i, j), conj(c(j, i)))); });
   }
-  const Outcome<T> outcome = solve(Equation<T, N>(options, a, c, q), x);
+  const Outcome<T> outcome = solve(Equation<T, N, kKind>(options, a, c, q), x);
   store(x, first, call.results[0]);
   store_each<Status>(team, outcome.status, first, call.results[1]);
   store_each<Float<T>>(team, outcome.backward, first, call.results[2]);

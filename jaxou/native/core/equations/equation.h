@@ -13,6 +13,9 @@ inline bool starts_with_doubling(MethodName method) {
   return method == MethodName::kAuto || method == MethodName::kDoubling;
 }
 
+// Which equation it is. If the compiler is told, it leaves out the code of the others.
+enum class Kind : unsigned char { kAny, kLyapunov, kSylvester, kDiscrete };
+
 // See `Options` in linalg/options.py.
 struct Options {
   MethodName method;
@@ -21,28 +24,38 @@ struct Options {
 
 // L x = q, where L x is a x + x cᴴ, or x − a x cᴴ if the equation is discrete. In a Lyapunov
 // equation c is a itself. Solving it overwrites the three matrices with those in balanced units.
-template <class T, int N = 0>
+template <class T, int N = 0, Kind kKind = Kind::kAny>
 struct Equation {
   using M = Matrix<T, N>;
 
   Equation(Options options, M& a, M& other_side, M& q)
       : options(options), a(a), other_side(other_side), q(q) {}
 
-  const M& c() const { return options.lyapunov ? a : other_side; }
+  bool lyapunov() const {
+    return kKind == Kind::kAny ? options.lyapunov : kKind != Kind::kSylvester;
+  }
+  bool discrete() const {
+    return kKind == Kind::kAny ? options.discrete : kKind == Kind::kDiscrete;
+  }
+
+  const M& c() const {
+    if constexpr (kKind == Kind::kAny) return lyapunov() ? a : other_side;
+    return kKind == Kind::kSylvester ? other_side : a;
+  }
 
   template <class Action>
-  void for_each_side(Action action) const {
+  JAXOU_INLINE void for_each_side(Action action) const {
     action(a);
-    if (!options.lyapunov) action(other_side);
+    if (!lyapunov()) action(other_side);
   }
 
   Real<T> norm_from(Real<T> of_a, Real<T> of_c) const {
-    return options.discrete ? 1 + of_a * of_c : of_a + of_c;
+    return discrete() ? 1 + of_a * of_c : of_a + of_c;
   }
 
-  void measure() {
+  JAXOU_APART void measure() {
     const Real<T> of_a = jaxou::norm(a);
-    norm = norm_from(of_a, options.lyapunov ? of_a : jaxou::norm(other_side));
+    norm = norm_from(of_a, lyapunov() ? of_a : jaxou::norm(other_side));
     q_norm = jaxou::norm(q);
   }
 
@@ -53,7 +66,7 @@ struct Equation {
   JAXOU_APART void residual(const M& rhs, const M& x, Real<T> sign, M& r) const {
     M scratch = like(x);
     multiply(a, x, scratch);
-    if (options.discrete) {
+    if (discrete()) {
       fill(r, [&](int i, int j) { return rhs(i, j) - x(i, j); });
       multiply_adjoint(scratch, c(), r, {true});
       return;
@@ -70,7 +83,7 @@ struct Equation {
   M probe() const {
     M result = like(q);
     fill(result, [&](int i, int j) {
-      if (!options.lyapunov) return from_parts<T>(splat<T>(2 * jitter(0, i, j)));
+      if (!lyapunov()) return from_parts<T>(splat<T>(2 * jitter(0, i, j)));
       const double coupling = jitter(0, min(i, j), max(i, j)) / q.rows();
       return from_parts<T>(splat<T>(i == j ? 1 : coupling));
     });

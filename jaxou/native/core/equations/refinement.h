@@ -8,12 +8,12 @@
 namespace jaxou {
 
 // r = rhs − L x, correct to about the square of the machine epsilon times its terms.
-template <class T>
-void wide_residual(const Equation<T>& equation, const Matrix<T>& rhs, const WideMatrix<T>& x,
-                   Matrix<T>& r) {
+template <class T, Kind kKind>
+void wide_residual(const Equation<T, 0, kKind>& equation, const Matrix<T>& rhs,
+                   const WideMatrix<T>& x, Matrix<T>& r) {
   const Matrix<T> b = adjoint(equation.c());
   WideMatrix<T> total(rhs);
-  if (equation.options.discrete) {
+  if (equation.discrete()) {
     WideMatrix<T> half(r.team(), r.rows(), r.columns());
     half.subtract_product(equation.a, x.high);
     total.add(x.high, splat<T>(-1));
@@ -47,20 +47,20 @@ JAXOU_APART Real<T> relative_in_entries(const Matrix<T>& change, const Matrix<T>
   return maximum(change, entry, relative_in_norm(change, x));
 }
 
-template <class T, class Method>
+template <class T, Kind kKind, class Method>
 class Refinement {
   using M = Matrix<T>;
   using R = Real<T>;
 
  public:
-  Refinement(const Equation<T>& equation, Method& method)
+  Refinement(const Equation<T, 0, kKind>& equation, Method& method)
       : equation_(equation), method_(method) {}
 
   // The status of the operator itself, in the wanted lanes.
   R examine(Mask<T> wanted) {
     const Options& options = equation_.options;
     const M probe = equation_.probe();
-    const R sign = splat<T>(options.lyapunov);
+    const R sign = splat<T>(equation_.lyapunov());
     M response = like(probe);
     method_.solve(probe, sign, Mask<T>{}, response);
     const R moved = sensitivity(response, sign, options.stable || options.rounded);
@@ -85,13 +85,13 @@ class Refinement {
   // samples, each to first order.
   JAXOU_APART R sensitivity(const M& x, R sign, bool by_entries) {
     M shaken = like(equation_.a), source = like(x), half = like(x), change = like(x);
-    const bool discrete = equation_.options.discrete;
+    const bool discrete = equation_.discrete();
     R worst{};
     for (int sample = 1; sample <= 4; ++sample) {
       shake(equation_.a, sample, shaken);
       multiply(shaken, x, discrete ? half : source);
       if (discrete) multiply_adjoint(half, equation_.a, source);
-      if (equation_.options.lyapunov) {
+      if (equation_.lyapunov()) {
         symmetrize(source, sign);
         fill(source, [&](int i, int j) { return source(i, j) + source(i, j); });
       } else {
@@ -181,7 +181,7 @@ class Refinement {
     });
   }
 
-  const Equation<T>& equation_;
+  const Equation<T, 0, kKind>& equation_;
   Method& method_;
 };
 

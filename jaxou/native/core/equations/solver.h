@@ -14,17 +14,21 @@ struct Outcome {
 
 // With a size N that the compiler knows, an item that needs refinement is left unsettled, for the
 // solver of any size. That keeps the copies of this code small.
-template <class T, int N, class Method>
+template <class T, int N, Kind kKind, class Method>
 class Solver {
   using M = Matrix<T, N>;
   using R = Real<T>;
 
  public:
-  Solver(Equation<T, N>& equation, Method& method, M& x)
-      : equation_(equation), method_(method), x_(x), units_(equation), sources_(x.team(), x.rows()) {}
+  Solver(Equation<T, N, kKind>& equation, Method& method, M& x)
+      : equation_(equation),
+        method_(method),
+        x_(x),
+        units_(equation),
+        sources_(x.team(), x.rows()) {}
 
   // Solve the equation as it now stands. x is NaN where that fails.
-  Outcome<T> solve() {
+  JAXOU_INLINE Outcome<T> solve() {
     const Mask<T> finite = replace_unless_finite();
     classify();
     units_.enter();
@@ -50,7 +54,7 @@ class Solver {
 
  private:
   // Tells which items are finite. An easy equation takes the place of the others.
-  Mask<T> replace_unless_finite() {
+  JAXOU_INLINE Mask<T> replace_unless_finite() {
     equation_.measure();
     const Mask<T> bounded = equation_.norm + equation_.q_norm < splat<T>(kLargest<T>);
     if (!any(!bounded)) return bounded;
@@ -68,8 +72,8 @@ class Solver {
   }
 
   // What q tells about x.
-  void classify() {
-    if (!equation_.options.lyapunov) return;
+  JAXOU_INLINE void classify() {
+    if (!equation_.lyapunov()) return;
     equation_.symmetry = symmetry_of(equation_.q);
     for_each(x_.team(), x_.rows(), [&](int i) { sources_[i] = real(equation_.q(i, i)); });
     R lowest{}, highest{};
@@ -81,7 +85,7 @@ class Solver {
   }
 
   // Whether a bound on the error of x is small enough.
-  Mask<T> is_trusted(R gain, R& backward) {
+  JAXOU_INLINE Mask<T> is_trusted(R gain, R& backward) {
     M residual = like(x_);
     equation_.residual(equation_.q, x_, equation_.symmetry, residual);
     const R r = norm(residual), x = norm(x_), terms = equation_.norm * x + equation_.q_norm;
@@ -92,7 +96,7 @@ class Solver {
     const R condition = splat<T>(kEpsilon<T>) * equation_.norm * gain;
     const R error = gain * r + condition * x * splat<T>(2.0 / (x_.rows() + x_.columns()));
     R scale = x;
-    for (int i = 0; equation_.options.lyapunov && i < x_.rows(); ++i) {
+    for (int i = 0; equation_.lyapunov() && i < x_.rows(); ++i) {
       scale = graded_ ? min(magnitude(x_(i, i)), scale) : scale;
     }
     return error <= splat<T>(Accuracy<T>::kTrusted) * scale && x < splat<T>(kLargest<T>) &&
@@ -111,7 +115,7 @@ class Solver {
     const Mask<T> suspect =
         doubtful && status == 0 && !(condition <= splat<T>(Accuracy<T>::kSuspect));
 
-    Refinement<T, Method> refinement(equation_, method_);
+    Refinement<T, kKind, Method> refinement(equation_, method_);
     if (any(suspect)) status = first_failure(status, refinement.examine(suspect));
     status = first_failure(status, refinement.refine(graded_, doubtful && status == 0, x_));
     Mask<T> blurred{};
@@ -132,10 +136,10 @@ class Solver {
     return first_failure(status, failure<T>(rough, Status::kNotConverged));
   }
 
-  Equation<T, N>& equation_;
+  Equation<T, N, kKind>& equation_;
   Method& method_;
   M& x_;
-  Units<T, N> units_;
+  Units<T, N, kKind> units_;
   Vector<R, N> sources_;  // the diagonal of the caller's q
   Mask<T> graded_{};  // whether q may be definite, so that each entry of x has a scale of its own
 };

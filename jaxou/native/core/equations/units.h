@@ -6,21 +6,21 @@
 
 namespace jaxou {
 
-template <class T, int N>
+template <class T, int N, Kind kKind>
 class Units {
   using M = Matrix<T, N>;
   using R = Real<T>;
 
  public:
-  explicit Units(Equation<T, N>& equation)
+  explicit Units(Equation<T, N, kKind>& equation)
       : left_(equation.q.team(), equation.q.rows()),
         other_side_(equation.q.team(), equation.q.columns()),
         equation_(equation) {}
 
   // Take the equation from the caller's units to these.
-  void enter() {
+  JAXOU_INLINE void enter() {
     rebalanced_ = balance(equation_.a, left_);
-    if (!equation_.options.lyapunov) {
+    if (!equation_.lyapunov()) {
       rebalanced_ = balance(equation_.other_side, other_side_) || rebalanced_;
     }
     const R reach = power_of_two(splat<T>((kBias<T> + 1) / 32.0));
@@ -31,7 +31,7 @@ class Units {
   }
 
   // Take a solution back, and tell where it overflows.
-  Mask<T> leave(M& x) {
+  JAXOU_INLINE Mask<T> leave(M& x) {
     if (!rescaled_) return Mask<T>{};
     rescale(x, of_x(1), q_exponent_ - operator_exponent_);
     return !is_finite(x);
@@ -55,7 +55,7 @@ class Units {
   JAXOU_RARE R backward_error(const M& x, const M& r) const {
     const auto a_factors = of_side(left_), c_factors = of_side(right());
     R top{};
-    if (!equation_.options.discrete) {
+    if (!equation_.discrete()) {
       top = max(top_exponent(equation_.a, a_factors), top_exponent(equation_.c(), c_factors));
     }
     const R size = equation_.norm_from(scaled_norm(equation_.a, a_factors, -top),
@@ -67,7 +67,10 @@ class Units {
   }
 
  private:
-  const Vector<R, N>& right() const { return equation_.options.lyapunov ? left_ : other_side_; }
+  const Vector<R, N>& right() const {
+    if constexpr (kKind == Kind::kAny) return equation_.lyapunov() ? left_ : other_side_;
+    return kKind == Kind::kSylvester ? other_side_ : left_;
+  }
 
   // What takes x or q back to the caller's units, to the given power.
   Factors<T, N> of_x(Float<T> power) const { return {left_, power, right(), power}; }
@@ -75,7 +78,7 @@ class Units {
 
   JAXOU_RARE void normalize(Mask<T> moderate) {
     M &a = equation_.a, &q = equation_.q;
-    if (!equation_.options.discrete) {
+    if (!equation_.discrete()) {
       // Limited so that the factor is a normal number.
       const R top = min(exponent(max(largest(a), largest(equation_.c()))), splat<T>(kBias<T> - 1));
       operator_exponent_ = moderate ? R{} : top;
@@ -91,7 +94,7 @@ class Units {
   Vector<R, N> left_, other_side_;  // the exponents for a and for c
   R operator_exponent_{}, q_exponent_{};
   Mask<T> rebalanced_{};
-  Equation<T, N>& equation_;
+  Equation<T, N, kKind>& equation_;
   bool rescaled_ = false;
 };
 

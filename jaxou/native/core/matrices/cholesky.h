@@ -34,7 +34,9 @@ class Cholesky {
     definite = everywhere<T>(true);
     Mask<T> negative{};
     for_each(m_.team(), m_.rows(), [&](int k) { origins_[k] = splat<T>(k); });
-    for (int k = 0; k < m_.rows(); ++k) {
+    const int size = m_.rows();
+    JAXOU_IN_REGISTERS
+    for (int k = 0; k < size; ++k) {
       choose_pivot(k);
       negative = eliminate(k) || negative;
     }
@@ -43,7 +45,7 @@ class Cholesky {
 
   // For `scaled`: W with WᵀW a generalised inverse, the transposed root, and rows that span the
   // null space.
-  void inverse_root(M& w) const {
+  JAXOU_INLINE void inverse_root(M& w) const {
     rows(w, true, [&](int k) { return weights_[k]; });
   }
   void root(M& r) const {
@@ -56,14 +58,14 @@ class Cholesky {
   // Whether an inverse would lose too many digits.
   Mask<T> is_blurred() const { return least < splat<T>(kEpsilon<T> / kForwardTolerance<T>); }
 
-  M scaled;                   // the symmetric part of c in its own units, with a diagonal below 4
+  M scaled;  // the symmetric part of c in its own units, with a diagonal below 4
   Vector<T, N> units, per_unit;  // powers of two
   Vector<T, N> pivots;           // 0 for a direction with no variance
-  T least{};                  // about the smallest eigenvalue of `scaled` that is not 0
+  T least{};                     // about the smallest eigenvalue of `scaled` that is not 0
   Mask<T> definite{};
 
  private:
-  T enter_units(const M& c) {
+  JAXOU_INLINE T enter_units(const M& c) {
     const Team& team = c.team();
     for_each(team, c.rows(), [&](int i) {
       const T half = half_exponent(abs(c(i, i)));
@@ -91,12 +93,13 @@ class Cholesky {
   }
 
   // Of equal pivots the first variable wins, so that a key gives the same sample on every back end.
-  void choose_pivot(int k) {
+  JAXOU_INLINE void choose_pivot(int k) {
     const Team& team = m_.team();
     const int size = m_.rows();
     T best = m_(k, k) * splat<T>(patience_), source = splat<T>(k), row = source;
     T origin = origins_[k];
     if (!team.finds_none(k + 1, size, [&](int i) { return m_(i, i) >= best; })) {
+      JAXOU_IN_REGISTERS
       for (int i = k + 1; i < size; ++i) {
         row += 1;
         const Mask<T> better = m_(i, i) > best || (m_(i, i) == best && origins_[i] < origin);
@@ -115,16 +118,20 @@ class Cholesky {
 
   // Below the diagonal, m collects the combination z of variables that each row stands for. The
   // pivot over ‖z‖² is then the variance in that direction. Tells where that is negative.
-  Mask<T> eliminate(int k) {
+  JAXOU_INLINE Mask<T> eliminate(int k) {
     const int size = m_.rows();
     const T* const pivot_row = &m_(k, 0);
     T length = splat<T>(1);
+    JAXOU_IN_REGISTERS
     for (int j = 0; j < k; ++j) length = fma(pivot_row[j], pivot_row[j], length);
     const T pivot = pivot_row[k], limit = length * splat<T>(16 * size * kEpsilon<T>);
     const Mask<T> regular = pivot > limit;
     Mask<T> negative = !(pivot > -limit);
-    for (int i = k + 1; any(!regular) && i < size; ++i) {
-      negative = negative || (!regular && abs(pivot_row[i]) > 16 * limit);
+    if (any(!regular)) {
+      JAXOU_IN_REGISTERS
+      for (int i = k + 1; i < size; ++i) {
+        negative = negative || (!regular && abs(pivot_row[i]) > 16 * limit);
+      }
     }
     const T inverse = regular ? 1 / pivot : T{};
     once(m_.team(), [&] { pivots[k] = regular ? pivot : T{}, weights_[k] = sqrt(inverse); });
@@ -132,19 +139,19 @@ class Cholesky {
     definite = definite && regular;
     const auto factor = [&](int i) { return -pivot_row[i] * inverse; };
     add_multiples_of_row(m_, k, k + 1, factor);
-    for_each(m_.team(), size - k - 1, [&](int i) { m_(k + 1 + i, k) = factor(k + 1 + i); });
+    for_each(m_.team(), size, [&](int i) {
+      if (i > k) m_(i, k) = factor(i);
+    });
     return negative;
   }
 
   // The rows of one triangle of m, weighted, with the variables back in their places.
   template <class Weight>
-  void rows(M& out, bool lower, Weight weight) const {
-    for_each_entry<Part::kLower>(out, [&](int k, int j) {
-      out(k, j) = lower ? m_(k, j) * weight(k) : T{};
-    });
-    for_each_entry<Part::kAbove>(out, [&](int k, int j) {
-      out(k, j) = lower ? T{} : m_(k, j) * weight(k);
-    });
+  JAXOU_APART void rows(M& out, bool lower, Weight weight) const {
+    for_each_entry<Part::kLower>(
+        out, [&](int k, int j) { out(k, j) = lower ? m_(k, j) * weight(k) : T{}; });
+    for_each_entry<Part::kAbove>(
+        out, [&](int k, int j) { out(k, j) = lower ? T{} : m_(k, j) * weight(k); });
     for_each(out.team(), out.rows(),
              [&](int k) { out(k, k) = lower ? weight(k) : m_(k, k) * weight(k); });
     undo_pivoting(out, sources_);

@@ -58,9 +58,10 @@ class Elimination {
   }
 
   // The pivots are in the rows from `first` on. With a panel, the matrix's rows are exchanged too.
-  void eliminate(M& m, int first, int count) {
+  JAXOU_INLINE void eliminate(M& m, int first, int count) {
     const Team& team = m.team();
     const int size = m.rows();
+    JAXOU_IN_REGISTERS
     for (int column = 0; column < count; ++column) {
       const int k = first + column;
       const R source = pivot_row(m, k, column);
@@ -81,10 +82,12 @@ class Elimination {
 
   // An exchange costs a pass over the matrix, so a pivot stays unless another is much larger.
   static R pivot_row(const M& m, int k, int column) {
+    const int size = m.rows();
     R best = magnitude(m(k, column)) * 4, source = splat<T>(k), row = source;
     const auto is_better = [&](int i) { return magnitude(m(i, column)) > best; };
-    if (m.team().finds_none(k + 1, m.rows(), is_better)) return source;
-    for (int i = k + 1; i < m.rows(); ++i) {
+    if (m.team().finds_none(k + 1, size, is_better)) return source;
+    JAXOU_IN_REGISTERS
+    for (int i = k + 1; i < size; ++i) {
       row += 1;
       source = is_better(i) ? row : source;
       best = max(magnitude(m(i, column)), best);

@@ -9,29 +9,29 @@ namespace jaxou {
 
 // m(i, j) = entry(i, j), which may read m(i, j) but no other entry of m.
 template <class T, int N, class Entry>
-void fill(Matrix<T, N>& m, Entry entry) {
+JAXOU_INLINE void fill(Matrix<T, N>& m, Entry entry) {
   for_each_entry(m, [&](int i, int j) { m(i, j) = entry(i, j); });
 }
 
 template <class T, int N>
-void clear(Matrix<T, N>& m) {
+JAXOU_APART void clear(Matrix<T, N>& m) {
   fill(m, [](int /*i*/, int /*j*/) { return T{}; });
 }
 
 template <class T, int N>
-void copy(const Matrix<T, N>& from, Matrix<T, N>& to) {
+JAXOU_APART void copy(const Matrix<T, N>& from, Matrix<T, N>& to) {
   fill(to, [&](int i, int j) { return from(i, j); });
 }
 
 template <class T, int N>
-Matrix<T, N> copy_of(const Matrix<T, N>& m) {
+JAXOU_INLINE Matrix<T, N> copy_of(const Matrix<T, N>& m) {
   Matrix<T, N> result = like(m);
   copy(m, result);
   return result;
 }
 
 template <class T, int N>
-Matrix<T, N> adjoint(const Matrix<T, N>& m) {
+JAXOU_APART Matrix<T, N> adjoint(const Matrix<T, N>& m) {
   Matrix<T, N> result(m.team(), m.columns(), m.rows());
   fill(result, [&](int i, int j) { return conj(m(j, i)); });
   return result;
@@ -45,7 +45,7 @@ void add_to_diagonal(Matrix<T, N>& m, Real<T> shift) {
 // Fold `step(so_far, i, j)` over the entries, in several partial results. Those belong to the
 // threads of a team. In a single thread they hide the latency of a step, or fill the lanes.
 template <class T, int N, class Step, class Merge>
-Real<T> reduce(const Matrix<T, N>& m, Real<T> start, Step step, Merge merge) {
+JAXOU_INLINE Real<T> reduce(const Matrix<T, N>& m, Real<T> start, Step step, Merge merge) {
   Real<T> result = start;
   if constexpr (Team::kSize > 1) {
     for_own_entries(m, [&](int i, int j) { result = step(result, i, j); });
@@ -114,7 +114,7 @@ Real<T> symmetry_of(const Matrix<T, N>& m) {
 
 // The nearest matrix with mᴴ = sign · m. Lanes whose sign is 0 stay as they are.
 template <class T, int N>
-void symmetrize(Matrix<T, N>& m, Real<T> sign) {
+JAXOU_APART void symmetrize(Matrix<T, N>& m, Real<T> sign) {
   if (!any(sign != 0)) return;
   for_each_entry<Part::kLower>(m, [&](int i, int j) {
     const T mean = (m(i, j) + conj(m(j, i)) * sign) * splat<T>(0.5);

@@ -7,8 +7,9 @@ namespace jaxou {
 
 // Call `swap(index, lanes)` for each later index from which some lane takes its pivot k.
 template <class R, class Swap>
-void for_each_source(R source, int k, int size, Swap swap) {
+JAXOU_INLINE void for_each_source(R source, int k, int size, Swap swap) {
   if (!any(source != splat<R>(k))) return;
+  JAXOU_IN_REGISTERS
   for (int i = k + 1; i < size; ++i) {
     if (const Mask<R> here = source == splat<R>(i); any(here)) swap(i, here);
   }
@@ -26,8 +27,9 @@ void swap_columns(Matrix<T, N>& m, int k, int j, Mask<T> here) {
 
 // Put the columns back in their places, after pivot k has come from the index `sources[k]`.
 template <class T, int N>
-void undo_pivoting(Matrix<T, N>& m, const Vector<Real<T>, N>& sources) {
+JAXOU_APART void undo_pivoting(Matrix<T, N>& m, const Vector<Real<T>, N>& sources) {
   const int size = m.rows();
+  JAXOU_IN_REGISTERS
   for (int k = size - 2; k >= 0; --k) {
     for_each_source(sources[k], k, size, [&](int j, Mask<T> here) { swap_columns(m, k, j, here); });
   }
@@ -40,8 +42,8 @@ JAXOU_INLINE void add_multiples_of_row(Matrix<T, N>& m, int k, int first, Factor
   const int columns = m.columns();
   team.sync();
   const T* __restrict pivot_row = &m(k, 0);
-  for_every<Team::kRows>(team.row(), first, m.rows(), [&](int i) {
-    if (i == k) return;
+  for_every<Team::kRows>(team.row(), Team::kSize == 1 ? first : 0, m.rows(), [&](int i) {
+    if (i == k || i < first) return;
     T* __restrict other = &m(i, 0);
     const T times = factor(i);
     for_every<Team::kColumns>(team.column(), 0, columns,

@@ -23,13 +23,15 @@ JAXOU_INLINE void tile(const Matrix<T, N>& a, const Matrix<T, N>& b, Matrix<T, N
     const int place = kAlone ? column + j : min(column + j * Team::kColumns, c.columns() - 1);
     return kAdjoint ? conj(b(place, k)) : b(k, place);
   };
+  const int depth = a.columns();
   Array<Array<T, J>, I> sums;
   JAXOU_UNROLL
   for (int i = 0; i < I; ++i) {
     JAXOU_UNROLL
     for (int j = 0; j < J; ++j) sums[i][j] = left(i, 0) * right(0, j);
   }
-  for (int k = 1; k < a.columns(); ++k) {
+  JAXOU_UNROLL_DEPTH
+  for (int k = 1; k < depth; ++k) {
     JAXOU_UNROLL
     for (int i = 0; i < I; ++i) {
       JAXOU_UNROLL
@@ -50,10 +52,12 @@ JAXOU_INLINE void tile(const Matrix<T, N>& a, const Matrix<T, N>& b, Matrix<T, N
 
 // The machine's products.h defines this, for matrices that are not in registers.
 template <bool kAdjoint, class T, int N>
-void product_in_memory(const Matrix<T, N>& a, const Matrix<T, N>& b, Matrix<T, N>& c, Product how);
+JAXOU_APART void product_in_memory(const Matrix<T, N>& a, const Matrix<T, N>& b, Matrix<T, N>& c,
+                                   Product how);
 
 template <bool kAdjoint, class T, int N>
-void product(const Matrix<T, N>& a, const Matrix<T, N>& b, Matrix<T, N>& c, Product how) {
+JAXOU_INLINE void product(const Matrix<T, N>& a, const Matrix<T, N>& b, Matrix<T, N>& c,
+                          Product how) {
   if constexpr (N > 0 && Team::kSize == 1) {
     JAXOU_UNROLL
     for (int i = 0; i < N; ++i) tile<kAdjoint, 1, N>(a, b, c, i, 0, how.add);
@@ -64,22 +68,24 @@ void product(const Matrix<T, N>& a, const Matrix<T, N>& b, Matrix<T, N>& c, Prod
 
 // c = a b.
 template <class T, int N>
-void multiply(const Matrix<T, N>& a, const Matrix<T, N>& b, Matrix<T, N>& c, Product how = {}) {
+JAXOU_INLINE void multiply(const Matrix<T, N>& a, const Matrix<T, N>& b, Matrix<T, N>& c,
+                           Product how = {}) {
   product<false>(a, b, c, how);
 }
 
 // c = a bᴴ.
 template <class T, int N>
-void multiply_adjoint(const Matrix<T, N>& a, const Matrix<T, N>& b, Matrix<T, N>& c,
-                      Product how = {}) {
+JAXOU_INLINE void multiply_adjoint(const Matrix<T, N>& a, const Matrix<T, N>& b, Matrix<T, N>& c,
+                                   Product how = {}) {
   product<true>(a, b, c, how);
 }
 
 // c = a x bᴴ, which may overwrite x. Where the result is known to have a symmetry (see
 // `symmetry_of`), one triangle is enough.
 template <class T, int N>
-void sandwich(const Matrix<T, N>& a, const Matrix<T, N>& x, const Matrix<T, N>& b, Matrix<T, N>& c,
-              Matrix<T, N>& scratch, Real<T> symmetry = Real<T>{}, bool add = false) {
+JAXOU_APART void sandwich(const Matrix<T, N>& a, const Matrix<T, N>& x, const Matrix<T, N>& b,
+                          Matrix<T, N>& c, Matrix<T, N>& scratch, Real<T> symmetry = Real<T>{},
+                          bool add = false) {
   multiply(a, x, scratch);
   multiply_adjoint(scratch, b, c, {add, !any(symmetry == 0)});
   mirror(c, symmetry);

@@ -78,7 +78,8 @@ JAXOU_APART Real<T> top_exponent(const Matrix<T, N>& m, const Factors<T, N>& fac
 
 // The norm that m would have with these factors and 2^extra.
 template <class T, int N>
-JAXOU_APART Real<T> scaled_norm(const Matrix<T, N>& m, const Factors<T, N>& factors, Real<T> extra) {
+JAXOU_APART Real<T> scaled_norm(const Matrix<T, N>& m, const Factors<T, N>& factors,
+                                Real<T> extra) {
   return sqrt(sum(m, [&](Real<T> total, int i, int j) {
     const Real<T> power = min(factors.row(i) + factors.column(j) + extra, splat<T>(kBias<T>));
     const T entry = m(i, j) * power_of_two(power);
@@ -114,6 +115,7 @@ JAXOU_APART Mask<T> balance(Matrix<T, N>& m, Vector<Real<T>, N>& u) {
   for (int sweep = 0; sweep < 64; ++sweep) {
     // No barriers are needed, since a thread meets only the entries of the vectors that it wrote.
     for_own(team, size, [&](int i) { rows[i] = columns[i] = R{}; });
+    JAXOU_IN_REGISTERS
     for (int k = 0; k < size; ++k) {
       for_own(team, size, [&](int i) { rows[i] += magnitude(m(i, k)); });
       for_own(team, size, [&](int i) { columns[i] += magnitude(m(k, i)); });

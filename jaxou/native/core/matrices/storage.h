@@ -64,7 +64,7 @@ class Storage<T, Rows, Columns, true> {
   }
 
   Team& team_;
-  Array<T, Rows * Columns> entries_{};
+  Array<T, Rows * Columns> entries_;
 };
 
 // With N = 0 the size is known only at run time. Otherwise the compiler knows it and unrolls the
@@ -101,7 +101,7 @@ class Vector {
 
 // A matrix of the same shape, whose entries are not set. One that is not needed takes no memory.
 template <class T, int N>
-Matrix<T, N> like(const Matrix<T, N>& m, bool needed = true) {
+JAXOU_INLINE Matrix<T, N> like(const Matrix<T, N>& m, bool needed = true) {
   return {m.team(), needed ? m.rows() : 0, m.columns()};
 }
 

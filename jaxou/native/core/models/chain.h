@@ -125,7 +125,7 @@ class Chain {
     int end = 0;
     for_each(team_, count_, [&](int i) {
       const bool stable = safe || 1 - band * cosines_[i] > splat<T>(4 * kEpsilon<T>);
-      status_[i] = code<T>(!finite ? Status::kNotFinite
+      status_[i] = code<T>(!finite  ? Status::kNotFinite
                            : stable ? Status::kNotConverged
                                     : Status::kUnstable);
       if (finite && stable) {
@@ -166,14 +166,11 @@ class Chain {
     Array<Lanes, kVectors> weights;
     for (int k = 0; k < kVectors; ++k) {
       const int node = first + (team_.rank() * kVectors + k) * kLanes<Lanes>;
-      Array<T, kLanes<Lanes>> cotangents, shares;
-      for (int j = 0; j < kLanes<Lanes>; ++j) {
-        cotangents[j] = cotangent(node + j, nodes);
-        shares[j] = splat<T>(node + j == kBlock - 1 ? 0.5 : 1);
-      }
-      const Array<Lanes, 2> mapped = map_(bit_cast<Lanes>(cotangents));
+      const Array<Lanes, 2> mapped =
+          map_(from_lanes<Lanes>([&](int j) { return cotangent(node + j, nodes); }));
+      const auto share = [&](int j) { return splat<T>(node + j == kBlock - 1 ? 0.5 : 1); };
       sites[k].start(mapped[0]);
-      weights[k] = mapped[1] * bit_cast<Lanes>(shares);
+      weights[k] = mapped[1] * from_lanes<Lanes>(share);
     }
     known_ = max(min(first + kBlock, remembered_), known_);
 
@@ -220,7 +217,9 @@ class Chain {
       agreed = agreed && change <= scale * splat<T>(c > 0 ? kHalfTheDigits<T> : kRoundOff<T>);
       finite = finite && now * 0 == 0;
     }
-    status_[i] = code<T>(!finite ? Status::kOverflow : agreed ? Status::kOk : Status::kNotConverged);
+    status_[i] = code<T>(!finite  ? Status::kOverflow
+                         : agreed ? Status::kOk
+                                  : Status::kNotConverged);
   }
 
   Team& team_;

@@ -40,9 +40,8 @@ class Network {
     const auto R = load_each<Lanes>(call_.operands[1], first);
     const auto element = load_each<Lanes>(call_.operands[2], first);
     Lanes lowest = at(0), zero = 0 * R + 0 * element, excess{};
-    for_own(team_, n_ + 1, [&](int m) {
-      lowest = min(at(m), lowest), zero = fma(at(m), Lanes{}, zero);
-    });
+    for_own(team_, n_ + 1,
+            [&](int m) { lowest = min(at(m), lowest), zero = fma(at(m), Lanes{}, zero); });
     zero = team_.combine(zero, Sum{}), lowest = team_.combine(lowest, Minimum{});
     coldest_ = splat<Lanes>(n_);
     for_own(team_, n_ + 1, [&](int m) {
@@ -54,7 +53,9 @@ class Network {
     const Lanes status =
         first_failure(failure<Lanes>(zero != 0, Status::kNotFinite),
                       failure<Lanes>(min(lowest, min(R, element)) <= 0, Status::kNotPositive));
-    const Lanes rate = status != 0 ? not_a_number<Lanes>() : is_rl_ ? R / element : 1 / (R * element);
+    const Lanes rate = status != 0 ? not_a_number<Lanes>()
+                       : is_rl_    ? R / element
+                                   : 1 / (R * element);
 
     const Lanes phi = n_ == 2 ? two_loops() : by_modes();
     store_each<T>(team_, rate * phi, first, call_.results[0]);
@@ -148,7 +149,8 @@ class Network {
     const int rank = team_.rank(), steps = layout.steps(round);
     const bool idle = Team::kSize > 1 && layout.row(round, rank) > n_;
     const int k = idle ? 0 : layout.row(round, rank);
-    const auto a = a_.view(), c = c_.view(), v = v_.view(), by_a = by_a_.view(), by_c = by_c_.view();
+    const auto a = a_.view(), c = c_.view(), v = v_.view(), by_a = by_a_.view(),
+               by_c = by_c_.view();
     Array<Lanes, 2> Wc{}, Wv{}, q, r;
     for (int i = 0; i < 2; ++i) {
       q[i] = 2 * alpha * c[k + i] + beta * v[k + i], r[i] = beta * c[k + i];

@@ -34,7 +34,9 @@ class NetworkHeat {
     load(call_.operands[0], first, profile_);
     // A uniform profile has to give exactly 0.
     const T sites = static_cast<T>(n_ + 1);
-    const auto excess = [&](Lanes total, int m) { return total + (profile_(0, m) - profile_(0, 0)); };
+    const auto excess = [&](Lanes total, int m) {
+      return total + (profile_(0, m) - profile_(0, 0));
+    };
     const Lanes mean = profile_(0, 0) + reduce(team_, n_ + 1, Lanes{}, excess, Sum{}) / sites;
     const T share = 1 / sites;
     for_each(team_, n_ + 1, [&](int m) { x_[m] = (profile_(0, m) - mean) * share; });

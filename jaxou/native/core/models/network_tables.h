@@ -23,7 +23,7 @@ struct NetworkLayout {
   int pairs() const { return n / 2 + 1; }
 
   // The array begins with the rates β_j, and with the cosine over one period.
-  Index rate(int j) const { return j; }
+  static Index rate(int j) { return j; }
   Index wave(int phase) const { return n + 1 + phase; }
   Index start(Table table) const { return 5 * Index{n + 1} + Index{table} * rows() * pairs(); }
   Index entry(Table table, int i, int j) const {
@@ -65,7 +65,7 @@ class NetworkTables {
       fill_with_cosines(Table::kCosines, i, i, 2 * i);
       const int site = i - i % 2 + 1;
       if (with_transposed) fill_with_cosines(Table::kTransposed, i, i % 2 * site, 2 * site);
-      fill_row(Table::kForm, i, [&](int j) { return j == i ? diagonal(i) : off_diagonal(i, j); });
+      fill_form(i);
     });
     for (int round = 0; round < layout_.rounds(); ++round) {
       for_own(team, layout_.steps(round) * layout_.threads, [&](int turn) {
@@ -105,23 +105,22 @@ class NetworkTables {
 
   // The form is (a, c) ↦ Σ w_kl (a_|k−l| + a_{k+l}) (c_|k−l| + c_{k+l}). Beyond n + 1, k + l reads
   // a and c at its mirror image, with a minus sign.
-  T off_diagonal(int i, int j) const {
-    const int near = min(i, j), far = max(i, j), image = 2 * (layout_.n + 1) - far;
-    return pair((far + near) / 2, (far - near) / 2) - pair((image + near) / 2, (image - near) / 2);
-  }
-
-  // By Kahan's summation, since the bilinear term cancels against the trilinear one.
-  T diagonal(int j) const {
-    const int n = layout_.n, image = 2 * (n + 1) - j;
-    T total{}, lost{};
-    const auto add = [&](T w) {
-      const T term = w + lost, sum = total + term;
-      lost = term - (sum - total), total = sum;
+  void fill_form(int i) const {
+    const int n = layout_.n;
+    const auto between = [&](int near, int far) {
+      return pair((far + near) / 2, (far - near) / 2);
     };
-    for (int l = 1; l + j <= n; ++l) add(pair(l + j, l));
-    for (int l = 1; 2 * l < j; ++l) add(pair(j - l, l));
-    for (int k = n; 2 * k > image; --k) add(pair(k, image - k));
-    return total;
+    T diagonal = (n + 1 - i) % 2 == 0 && i <= n ? between(i, n + 1) : T{}, lost{};
+    fill_row(Table::kForm, i, [&](int j) {
+      if (j == i) return T{};
+      const int near = min(i, j), far = max(i, j);
+      const T direct = between(near, far), mirrored = between(near, 2 * (n + 1) - far);
+      // By Kahan's summation, since the bilinear term cancels against the trilinear one.
+      const T term = (direct + mirrored) + lost, sum = diagonal + term;
+      lost = term - (sum - diagonal), diagonal = sum;
+      return direct - mirrored;
+    });
+    if (i <= n) at(layout_.entry(Table::kForm, i, i)) = diagonal;
   }
 
   NetworkLayout layout_;

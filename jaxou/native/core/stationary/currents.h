@@ -21,38 +21,38 @@ class Currents {
   using M = Matrix<T, N>;
 
  public:
-  Currents(Process<T, N>& process, Lyapunov& solver)
-      : a(like(process.b)),
+  Currents(Team& team, Request request, int size)
+      : process(team, request, size),
+        solver(size, request.options()),
+        a(like(process.b)),
         x(like(a)),
         low(like(a, N == 0)),
         step(like(low)),
         even(like(low)),
         current(like(low)),
         doubt(like(low)),
-        spread(a.team(), low.rows()),
-        terms(a.team(), low.rows()),
-        p_(process),
-        solver_(solver) {}
+        spread(team, low.rows()),
+        terms(team, low.rows()) {}
 
   // Solve for Q in the `direct` lanes, until its error is below `allowed()`, and for S and J in
   // the others. Returns the status.
   template <class Allowed>
-  T solve(T status, Mask<T> direct, Allowed allowed) {
+  JAXOU_INLINE T solve(T status, Mask<T> direct, Allowed allowed) {
     backward = not_a_number<T>();
     refined = Mask<T>{};
     if (!any(status == 0)) return status;
-    if (!p_.is_model) {
-      multiply(p_.b, p_.d(), x);
+    if (!process.is_model) {
+      multiply(process.b, process.d(), x);
       fill(a, [&](int i, int j) { return (x(i, j) - x(j, i)) * splat<T>(0.5); });
     }
-    const auto source = [&](int i, int j) { return 2 * (direct ? a(i, j) : p_.d()(i, j)); };
+    const auto source = [&](int i, int j) { return 2 * (direct ? a(i, j) : process.d()(i, j)); };
     const Step first = solve_for(source, status == 0, x);
     backward = status == 0 ? first.backward : backward;
     status = first_failure(status, as_process_status(first.status));
 
-    const Mask<T> trusted = first.error(x, splat<T>(kEpsilon<T>) * norm(p_.d())) <= allowed();
+    const Mask<T> trusted = first.error(x, splat<T>(kEpsilon<T>) * norm(process.d())) <= allowed();
     // A model's B is rounded, so refining would not bring it closer to the truth.
-    refined = status == 0 && !(direct && trusted) && everywhere<T>(!p_.is_model);
+    refined = status == 0 && !(direct && trusted) && everywhere<T>(!process.is_model);
     if constexpr (N == 0) {
       if (any(refined)) refine(direct, allowed);
       return status;
@@ -64,8 +64,8 @@ class Currents {
   // A = (B D − D Bᵀ)/2 in these lanes. Returns it in twice the precision.
   WideMatrix<T> skew_exactly(Mask<T> wanted) {
     WideMatrix<T> skew(a.team(), a.rows(), a.rows()), product(a.team(), a.rows(), a.rows());
-    fill(skew.high, [&](int i, int j) { return p_.d()(i, j) * splat<T>(-0.5); });
-    product.subtract_product(p_.b, skew.high);
+    fill(skew.high, [&](int i, int j) { return process.d()(i, j) * splat<T>(-0.5); });
+    product.subtract_product(process.b, skew.high);
     fill(a, [&](int i, int j) {
       T high = product.high(i, j), rest = product.low(i, j) - product.low(j, i);
       add_exactly(high, rest, -product.high(j, i));
@@ -83,6 +83,8 @@ class Currents {
     });
   }
 
+  Process<T, N> process;
+  Lyapunov solver;
   T backward{};
   Mask<T> refined{};
   M a;
@@ -107,15 +109,15 @@ class Currents {
 
   // Solve B y + y Bᵀ = source.
   template <class Source>
-  Step solve_for(Source source, Mask<T> wanted, M& y) {
-    M b = copy_of(p_.b), q = like(b);
+  JAXOU_INLINE Step solve_for(Source source, Mask<T> wanted, M& y) {
+    M b = copy_of(process.b), q = like(b);
     fill(q, source);
     const T of_b = norm(b), of_source = norm(q);
-    return {solver_.solve(b, q, wanted, y), of_b, of_source};
+    return {solver.solve(b, q, wanted, y), of_b, of_source};
   }
 
   // total −= b x.
-  void subtract(WideMatrix<T>& total, const M& b) {
+  JAXOU_APART void subtract(WideMatrix<T>& total, const M& b) {
     total.subtract_product(b, x);
     M rest = like(x);
     multiply(b, low, rest);
@@ -131,9 +133,9 @@ class Currents {
     const T noise = largest(step), signal = largest(a);
     const Mask<T> restart = direct && noise > splat<T>(kMostNoise) * signal;
     fill(x, [&](int i, int j) { return restart ? T{} : x(i, j); });
-    fill(source.high, [&](int i, int j) { return direct ? source.high(i, j) : p_.d()(i, j); });
+    fill(source.high, [&](int i, int j) { return direct ? source.high(i, j) : process.d()(i, j); });
     fill(source.low, [&](int i, int j) { return direct ? source.low(i, j) : T{}; });
-    fill(even, [&](int i, int j) { return p_.is_even(i, j) ? p_.b(i, j) : T{}; });
+    fill(even, [&](int i, int j) { return process.is_even(i, j) ? process.b(i, j) : T{}; });
     clear(low);
     copy(x, step);
     M change = like(step);
@@ -144,7 +146,7 @@ class Currents {
     for (int pass = 0; pass < kMostCorrections && any(running); ++pass) {
       copy(source.high, half.high);
       copy(source.low, half.low);
-      subtract(half, p_.b);
+      subtract(half, process.b);
       const Step correction = solve_for(residual, running, change);
       running = running && correction.status == 0;
       fill(change, [&](int i, int j) {  // what no noise reaches stays exactly 0
@@ -154,7 +156,7 @@ class Currents {
       fill(step, [&](int i, int j) { return running ? change(i, j) : step(i, j); });
       add_wide(x, low, change, splat<T>(1));
 
-      const T rounding = splat<T>(kEpsilon<T> * kEpsilon<T>) * (norm(p_.d()) + 2 * norm(x));
+      const T rounding = splat<T>(kEpsilon<T> * kEpsilon<T>) * (norm(process.d()) + 2 * norm(x));
       Mask<T> settled = min(correction.error(change, rounding), norm(change)) <= allowed();
       if (any(!direct)) {
         find_current();
@@ -170,7 +172,7 @@ class Currents {
   }
 
   JAXOU_APART void find_current() {
-    WideMatrix<T> total(p_.d());
+    WideMatrix<T> total(process.d());
     subtract(total, even);
     fill(current, [&](int i, int j) { return -(total.high(i, j) + total.low(i, j)); });
     multiply(even, step, doubt);
@@ -180,9 +182,6 @@ class Currents {
       for (int j = 0; j < a.rows(); ++j) terms[i] = fma(abs(even(i, j)), spread[j], terms[i]);
     });
   }
-
-  Process<T, N>& p_;
-  Lyapunov& solver_;
 };
 
 }  // namespace jaxou

@@ -11,24 +11,24 @@ class Entropy {
   using M = Matrix<T, N>;
 
  public:
-  Entropy(Process<T, N>& process, Lyapunov& solver, Currents<T, N, Lyapunov>& currents)
-      : p_(process),
-        solver_(solver),
+  explicit Entropy(Currents<T, N, Lyapunov>& currents)
+      : p_(currents.process),
         c_(currents),
-        w_(like(process.b)),
+        w_(like(p_.b)),
         weight_(like(w_)),
         v_(like(w_, N == 0)),
         white_(like(v_)) {}
 
   // Returns the status.
-  T find(T status) {
+  JAXOU_INLINE T find(T status) {
     direct_ =
         p_.is_model ? everywhere<T>(true) : p_.noise.definite && everywhere<T>(!p_.has_parity);
     p_.noise.inverse_root(w_);
     status = c_.solve(status, direct_, [&] {
       between_inverses(c_.a, weight_);
       phi = dot(weight_, c_.x);
-      return splat<T>(Accuracy<T>::kPromised) * abs(phi) / max(norm(weight_), splat<T>(kSmallest<T>));
+      return splat<T>(Accuracy<T>::kPromised) * abs(phi) /
+             max(norm(weight_), splat<T>(kSmallest<T>));
     });
     if (!any(status == 0)) return status;
     const T error = sum(weight_, [&](T total, int i, int j) {
@@ -53,9 +53,9 @@ class Entropy {
     }
   }
 
-  // After `find`, call `deliver(by_b, by_d, by_a)`. Those are anything outside the wanted lanes.
-  template <class Deliver>
-  void differentiate(Mask<T> wanted, Deliver deliver) {
+  // After `find`, hand the derivatives by B, D and A to a receiver. They hold in the wanted lanes.
+  template <class Receiver>
+  JAXOU_INLINE void differentiate(Mask<T> wanted, Receiver& receiver) {
     const bool general = N == 0 && any(wanted && !direct_);
     if constexpr (N == 0) {
       if (general) source_from_current();
@@ -63,7 +63,7 @@ class Entropy {
     M y = like(w_);
     if (any(wanted)) {
       M transposed = adjoint(p_.b), source = copy_of(weight_);
-      solver_.solve(transposed, source, wanted, y);
+      c_.solver.solve(transposed, source, wanted, y);
     }
 
     M by_a = like(y), by_b = like(y), by_d = like(y);
@@ -83,13 +83,13 @@ class Entropy {
       if (general) gradient_from_current(y, by_b, by_d);
     }
     symmetrize(by_d, splat<T>(1));
-    deliver(by_b, by_d, by_a);
+    receiver.write_gradient(by_b, by_d, by_a);
   }
 
   T phi{};
 
  private:
-  static T dot(const M& x, const M& y) {
+  JAXOU_APART static T dot(const M& x, const M& y) {
     return sum(x, [&](T total, int i, int j) { return fma(x(i, j), y(i, j), total); });
   }
 
@@ -206,8 +206,7 @@ class Entropy {
     });
   }
 
-  Process<T, N>& p_;
-  Lyapunov& solver_;
+  const Process<T, N>& p_;
   Currents<T, N, Lyapunov>& c_;
   M w_, weight_, v_, white_;
   Mask<T> direct_{};

@@ -14,7 +14,8 @@ enum class Quantity : unsigned char {
   kIrreversibility,
   kCurrent,
   kEntropy,
-  kEntropyGradient
+  kEntropyGradient,
+  kAny,
 };
 
 // The operands are B, D, and perhaps a model's A or a row of parities.
@@ -44,10 +45,13 @@ struct Process : Request {
   using M = Matrix<T, N>;
 
   Process(Team& team, Request request, int size)
-      : Request(request), b(team, size, size), parity(team, N > 0 ? 0 : 1, size), noise(team, size, 8) {}
+      : Request(request),
+        b(team, size, size),
+        parity(team, N > 0 ? 0 : 1, size),
+        noise(team, size, 8) {}
 
   // Returns the status, all but stability, and the caller's D.
-  T read(const Call& call, Index first, M& diffusion) {
+  JAXOU_INLINE T read(const Call& call, Index first, M& diffusion) {
     load(call.operands[0], first, b);
     load(call.operands[1], first, diffusion);
     const T status = noise.factor(diffusion);
@@ -66,7 +70,7 @@ struct Process : Request {
   }
 
   // The unit of time is that of the largest damping. A model's A is read into `skew`.
-  void enter_units(const Call& call, Index first, M& skew) {
+  JAXOU_INLINE void enter_units(const Call& call, Index first, M& skew) {
     T damping{};
     for (int i = 0; i < b.rows(); ++i) damping = max(abs(b(i, i)), damping);
     const T power = damping > 0 ? min(exponent(damping), splat<T>(kBias<T> - 1)) : T{};

@@ -12,40 +12,51 @@ class Stationary {
 
  public:
   Stationary(Team& team, const Call& call, Request request)
-      : call_(call),
-        p_(team, request, call.operands[0].rows),
-        solver_(p_.b.rows(), p_.options()),
-        c_(p_, solver_) {}
+      : call_(call), c_(team, request, call.operands[0].rows) {}
 
-  void operator()(Index first) {
+  void operator()(Index first) { find<Quantity::kAny>(first, call_.last(1), call_.last()); }
+
+  // If the compiler is told the quantity, it leaves out the code of the others.
+  template <Quantity kKnown>
+  JAXOU_INLINE void find(Index first, const Buffer& statuses, const Buffer& residuals) {
+    const Quantity quantity = kKnown == Quantity::kAny ? p().quantity : kKnown;
     first_ = first;
-    solver_.unsettled = Mask<T>{};
+    c_.solver.unsettled = Mask<T>{};
     c_.backward = not_a_number<T>();
-    status_ = p_.read(call_, first, c_.a);
-    if (p_.quantity == Quantity::kCovariance) {
+    status_ = p().read(call_, first, c_.a);
+    if (quantity == Quantity::kCovariance) {
       covariance();
     } else {
-      p_.enter_units(call_, first, c_.a);
-      if (p_.quantity == Quantity::kIrreversibility) irreversibility();
-      if (p_.quantity >= Quantity::kEntropy) entropy();
+      p().enter_units(call_, first, c_.a);
+      if (quantity == Quantity::kIrreversibility) irreversibility();
+      if (quantity >= Quantity::kEntropy) entropy(quantity == Quantity::kEntropyGradient);
       if constexpr (N == 0) {
-        if (p_.quantity == Quantity::kSkew) skew();
-        if (p_.quantity == Quantity::kCurrent) current();
+        if (quantity == Quantity::kSkew) skew();
+        if (quantity == Quantity::kCurrent) current();
       }
     }
-    status_ = solver_.unsettled ? code<T>(Status::kUnsettled) : status_;
-    store_each<Status>(p_.b.team(), status_, first, call_.last(1));
-    store_each<Float<T>>(p_.b.team(), c_.backward, first, call_.last());
+    status_ = c_.solver.unsettled ? code<T>(Status::kUnsettled) : status_;
+    store_each<Status>(p().b.team(), status_, first, statuses);
+    store_each<Float<T>>(p().b.team(), c_.backward, first, residuals);
+  }
+
+  JAXOU_INLINE void write_gradient(M& by_b, M& by_d, M& by_a) {
+    const Vector<T, N>& per_unit = p().noise.per_unit;
+    write(by_b, per_unit, p().noise.units, splat<T>(1), call_.results[1]);
+    write(by_d, per_unit, per_unit, p().rate, call_.results[2]);
+    if (p().is_model) write(by_a, per_unit, per_unit, splat<T>(1), call_.results[3]);
   }
 
  private:
-  void covariance() {
+  Process<T, N>& p() { return c_.process; }
+
+  JAXOU_INLINE void covariance() {
     M &d = c_.a, &s = c_.x;
     if (any(status_ == 0)) {
       for_each_entry<Part::kLower>(d, [&](int i, int j) {
         d(i, j) = d(j, i) = d(i, j) * splat<T>(0.5) + d(j, i) * splat<T>(0.5);
       });
-      const Outcome<T> outcome = solver_.solve(p_.b, d, status_ == 0, s);
+      const Outcome<T> outcome = c_.solver.solve(p().b, d, status_ == 0, s);
       c_.backward = status_ == 0 ? outcome.backward : not_a_number<T>();
       status_ = first_failure(status_, as_process_status(outcome.status));
     }
@@ -56,39 +67,33 @@ class Stationary {
   void skew() {
     c_.skew_exactly(everywhere<T>(true));
     c_.backward = T{};
-    write(c_.a, p_.noise.units, p_.noise.units, p_.rate, call_.results[0]);
+    write(c_.a, p().noise.units, p().noise.units, p().rate, call_.results[0]);
   }
 
-  void irreversibility() {
+  JAXOU_INLINE void irreversibility() {
     M& q = c_.x;
     // Observables divide Q by the root of D, on both sides.
-    const T share = splat<T>(Accuracy<T>::kPromised) * min(p_.noise.least, splat<T>(1));
+    const T share = splat<T>(Accuracy<T>::kPromised) * min(p().noise.least, splat<T>(1));
     status_ = c_.solve(status_, everywhere<T>(true), [&] { return share * norm(q); });
     if constexpr (N == 0) {
       refuse(c_.refined && largest(c_.step) > splat<T>(kForwardTolerance<T>) * largest(q));
     }
-    write(q, p_.noise.units, p_.noise.units, splat<T>(1), call_.results[0]);
+    write(q, p().noise.units, p().noise.units, splat<T>(1), call_.results[0]);
   }
 
   void current() {
     status_ = c_.solve(status_, Mask<T>{}, [] { return T{}; });
     const T size = c_.beside_terms(c_.current), error = c_.beside_terms(c_.doubt);
     refuse(error > splat<T>(kForwardTolerance<T>) * size && size + error > splat<T>(kEpsilon<T>));
-    write(c_.current, p_.noise.units, p_.noise.units, splat<T>(1), call_.results[0]);
+    write(c_.current, p().noise.units, p().noise.units, splat<T>(1), call_.results[0]);
   }
 
-  void entropy() {
-    Entropy<T, N, Lyapunov> entropy(p_, solver_, c_);
+  JAXOU_INLINE void entropy(bool with_gradient) {
+    Entropy<T, N, Lyapunov> entropy(c_);
     status_ = entropy.find(status_);
-    const T phi = status_ == 0 ? entropy.phi * p_.rate + T{} : not_a_number<T>();
-    store_each<Float<T>>(p_.b.team(), phi, first_, call_.results[0]);
-    if (p_.quantity == Quantity::kEntropy) return;
-    entropy.differentiate(status_ == 0, [&](M& by_b, M& by_d, M& by_a) {
-      const Vector<T, N>& per_unit = p_.noise.per_unit;
-      write(by_b, per_unit, p_.noise.units, splat<T>(1), call_.results[1]);
-      write(by_d, per_unit, per_unit, p_.rate, call_.results[2]);
-      if (p_.is_model) write(by_a, per_unit, per_unit, splat<T>(1), call_.results[3]);
-    });
+    const T phi = status_ == 0 ? entropy.phi * p().rate + T{} : not_a_number<T>();
+    store_each<Float<T>>(p().b.team(), phi, first_, call_.results[0]);
+    if (with_gradient) entropy.differentiate(status_ == 0, *this);
   }
 
   void refuse(Mask<T> rough) {
@@ -105,8 +110,6 @@ class Stationary {
   }
 
   const Call& call_;
-  Process<T, N> p_;
-  Lyapunov solver_;
   Currents<T, N, Lyapunov> c_;
   Index first_ = 0;
   T status_{};

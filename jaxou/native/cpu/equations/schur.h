@@ -14,7 +14,8 @@ struct SchurForm {
   using R = Real<T>;
   using C = Complex<R>;
 
-  SchurForm(Team& team, int n) : l(team, n, n), w(like(l)), l_adjoint(like(l)), w_adjoint(like(l)) {}
+  SchurForm(Team& team, int n)
+      : l(team, n, n), w(like(l)), l_adjoint(like(l)), w_adjoint(like(l)) {}
 
   // The real form is much cheaper than the complex one, which then takes a rotation for each pair.
   bool decompose(const Matrix<T>& matrix) {

@@ -27,7 +27,9 @@ template <int kOrder>
   const lapack::SingleThreaded blas;
   Matrix<T> friction(team, n, n), m = like(friction);
   const auto tridiagonal = [](Matrix<T>& to, T below, T on, T above) {
-    fill(to, [&](int j, int l) { return j == l + 1 ? below : j == l ? on : j == l - 1 ? above : 0; });
+    fill(to, [&](int j, int l) {
+      return j == l + 1 ? below : j == l ? on : j == l - 1 ? above : 0;
+    });
   };
   tridiagonal(friction, -value_of(a), 1, -value_of(b));
   tridiagonal(m, -2, 0, 2);
@@ -57,7 +59,8 @@ void run(const Call& call, const Pool& pool) {
   const int count = call.operands[2].columns;
   const Index sites = call.operands[2].at<int>(count - 1);
   for_each_group(pool, call.operands[0].size, 1, 1500 / (sites + 10) >> kOrder, [&](Team& team) {
-    return [&, chain = Chain<T, kOrder>(team, call, min(call.options[1], 4096))](Index item) mutable {
+    return [&,
+            chain = Chain<T, kOrder>(team, call, min(call.options[1], 4096))](Index item) mutable {
       chain(item);
       for (int i = 0; i < count; ++i) {
         if (call.results[1].at<Status>(item * count + i) != Status::kUnsettled) continue;

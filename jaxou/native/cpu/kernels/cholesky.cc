@@ -13,7 +13,10 @@ namespace {
 template <class T>
 class Factoriser {
  public:
-  Factoriser(Team& team, const Call& call) : call_(call), m_(team, call.operands[0].rows, call.operands[0].rows), cholesky_(team, m_.rows(), 1) {}
+  Factoriser(Team& team, const Call& call)
+      : call_(call),
+        m_(team, call.operands[0].rows, call.operands[0].rows),
+        cholesky_(team, m_.rows(), 1) {}
 
   void operator()(Index first) {
     const auto& out = call_.results;

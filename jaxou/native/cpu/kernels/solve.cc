@@ -8,44 +8,28 @@
 #include "cpu/equations/kronecker.h"
 #include "cpu/equations/schur.h"
 #include "cpu/groups.h"
+#include "cpu/kernels/small.h"
 #include "cpu/selection.h"
 
 namespace jaxou {
 namespace {
 
-template <class T, int N, class Solve>
-void solve_group(Team& team, const Call& call, const Buffer* gains, Index first, Solve solve) {
-  const Outcome<T> outcome = solve_items<T, N>(team, call, first, solve);
-  if (gains != nullptr) store_each<Float<T>>(team, outcome.gain, first, *gains);
-}
-
-// As one function, in which the compiler can keep a tiny matrix in registers.
-template <class T, int N>
-[[gnu::flatten]] void solve_unrolled(Team& team, const Call& call, const Buffer* gains, Index first) {
-  solve_group<T, N>(team, call, gains, first,
-                    [](Equation<T, N> equation, auto& x) { return solve_by_doubling(equation, x); });
-}
-
-template <class T, class Kind>
+template <class T, class Chosen>
 Outcome<T> solve_by(Equation<T> equation, Matrix<T>& x) {
-  Kind method(equation);
-  return Solver<T, 0, Method<T>>(equation, method, x).solve();
+  Chosen method(equation);
+  return Solver<T, 0, Kind::kAny, Method<T>>(equation, method, x).solve();
 }
 
 template <class T>
 Attempt attempt(Team& team, const Call& call, const Buffer* gains,
                 Outcome<T> (*solve)(Equation<T>, Matrix<T>&)) {
   return {kLanes<T>, [=, &team, &call](Index first) {
-            solve_group<T, 0>(team, call, gains, first, solve);
+            const Outcome<T> outcome = solve_items<T, 0, Kind::kAny>(team, call, first, solve);
+            if (gains != nullptr) store_each<Float<T>>(team, outcome.gain, first, *gains);
           }};
 }
 
 int size_of(const Call& call) { return std::max(call.operands[1].rows, call.operands[1].columns); }
-
-// The size of a square q, and otherwise 0.
-int square_size(const Call& call) {
-  return call.operands[1].rows == call.operands[1].columns ? size_of(call) : 0;
-}
 
 template <class T>
 void run(const Call& call, const Pool& pool, Outcome<T> (*solve)(Equation<T>, Matrix<T>&)) {
@@ -70,7 +54,8 @@ void find_the_cause(const Call& call, const Pool& pool) {
 
 template <class T>
 void solve(const Call& call, const Pool& pool) {
-  const bool in_lanes = starts_with_doubling(options_of_solve(call).method) && size_of(call) <= kLanesUpTo;
+  const bool in_lanes =
+      starts_with_doubling(options_of_solve(call).method) && size_of(call) <= kLanesUpTo;
   for_each_dense_group(pool, call.last().size, in_lanes ? kLanes<Packed<T>> : 1, size_of(call),
                        [&](Team& team) { return first_attempt<T>(team, call, nullptr).solve; });
   try_again<T>(call, pool);
@@ -84,26 +69,26 @@ template <class T>
 Attempt first_attempt(Team& team, const Call& call, const Buffer* gains) {
   using Lanes = Packed<T>;
   const MethodName method = options_of_solve(call).method;
-  if (method == MethodName::kKronecker) return attempt<T>(team, call, gains, solve_by<T, Kronecker<T>>);
+  if (method == MethodName::kKronecker)
+    return attempt<T>(team, call, gains, solve_by<T, Kronecker<T>>);
   if (method == MethodName::kSchur) return attempt<T>(team, call, gains, solve_by<T, Schur<T>>);
   if (size_of(call) > kLanesUpTo) return attempt<T>(team, call, gains, solve_by_doubling<T, 0>);
-  Attempt chosen = attempt<Lanes>(team, call, gains, solve_by_doubling<Lanes, 0>);
-  with_fixed_size<kUnrolledUpTo<T>>(square_size(call), [&](auto size) {
-    chosen.solve = [=, &team, &call](Index first) {
-      solve_unrolled<Lanes, decltype(size)::value>(team, call, gains, first);
-    };
-  });
-  return chosen;
+  if (const SmallKernel small = small_solve<T>(call)) {
+    return {kLanes<Lanes>, [=, &team, &call](Index first) { small(team, call, gains, first); }};
+  }
+  return attempt<Lanes>(team, call, gains, solve_by_doubling<Lanes, 0>);
 }
 
 template <class T>
 void try_again(const Call& call, const Pool& pool) {
-  if (with_fixed_size<kUnrolledUpTo<T>>(square_size(call), [](auto /*size*/) {})) {
-    for_unsettled(call, pool,
-                  [&](const Call& part) { run<Packed<T>>(part, pool, solve_by_doubling<Packed<T>, 0>); });
+  if (small_solve<T>(call) != nullptr) {
+    for_unsettled(call, pool, [&](const Call& part) {
+      run<Packed<T>>(part, pool, solve_by_doubling<Packed<T>, 0>);
+    });
   }
   for_unsettled(call, pool, [&](const Call& part) {
-    if (options_of_solve(call).method == MethodName::kDoubling) return find_the_cause<T>(part, pool);
+    if (options_of_solve(call).method == MethodName::kDoubling)
+      return find_the_cause<T>(part, pool);
     run<T>(part, pool, solve_by<T, Schur<T>>);
   });
 }
