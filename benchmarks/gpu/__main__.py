@@ -32,6 +32,14 @@ def counts(words: list[str], budgets: bool) -> None:
         sys.exit("\n".join(excesses))
 
 
+def host(words: list[str], large: bool) -> None:
+    from benchmarks.gpu import host
+
+    print(host.HEADER)
+    for title in chosen([*host.SWEEPS], words):
+        print(host.row(title, 10**8 if large else 2 * 10**7), flush=True)
+
+
 def check(words: list[str], rehearse: bool) -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the benchmark needs room too
     # With "cuda", a kernel that fails its trial is an error, and not replaced by the portable code.
@@ -55,6 +63,7 @@ def main() -> None:
     commands = parser.add_subparsers(required=True)
     for run, purpose, flag, effect in [
         (counts, "compile with no device", "--budgets", "only cases with a budget; fail past it"),
+        (host, "time a sweep without its kernels", "--large", "10⁸ points instead of 2 × 10⁷"),
         (check, "compare with the CPU, then time", "--rehearse", "emulate the GPU's kernels"),
     ]:
         command = commands.add_parser(run.__name__, help=purpose)

@@ -52,7 +52,7 @@ def _with_hard_items(work: Work) -> Work:
 def _both(work: Work, device: loader.Loader) -> list[list[np.ndarray]]:
     """The status and the numbers, from the device and from the CPU."""
     function = jax.jit(work.function)
-    with mock.patch.object(loader, "for_platform", lambda _: device):
+    with mock.patch.object(loader, "for_platform", return_value=device):
         found = function(*work.arguments)
     jax.clear_caches()
     expected = function(*jax.device_put(work.arguments, jax.devices("cpu")[0]))

@@ -1,15 +1,18 @@
 // A double that counts its arithmetic. kernels.py puts it into the emulated kernels, which it
 // launches as one block.
 //
-// A warp's 32 threads take as long as the one with the most work between two barriers, so that one
-// counts 32 times. A multiply-add counts as two operations, a division or a root as one, and a
-// comparison as none.
+// A team's threads in one warp take as long as the one with the most work between two barriers, so
+// that one counts for all. So does the slowest in a warp whose threads each have an item of their
+// own. A multiply-add counts as two operations, a division or a root as one, a comparison as none.
 #include "core/types.h"
 
 namespace jaxou {
 
+inline constexpr int kTeam = JAXOU_ROWS * JAXOU_COLUMNS;
+inline constexpr int kInStep = kTeam > 1 && kTeam < 32 ? kTeam : 32;
+
 inline Array<Index, 256> barriers_of_thread, work_of_thread;
-inline Array<Array<Index, 2>, 8> barriers_of_warp, work_of_warp;  // for this stretch and the next
+inline Array<Array<Index, 2>, 128> barriers_of_group, work_of_group;  // this stretch and the next
 
 inline void count_barrier() {
   ++barriers_of_thread[WP_TILE_THREAD_IDX];
@@ -17,19 +20,19 @@ inline void count_barrier() {
 }
 
 inline double counted(double result, int operations = 1) {
-  const int thread = WP_TILE_THREAD_IDX, warp = thread / 32;
+  const int thread = WP_TILE_THREAD_IDX, group = thread / kInStep;
   const Index barriers = barriers_of_thread[thread], work = work_of_thread[thread] += operations;
-  Index& most = work_of_warp[warp][barriers % 2];
-  if (barriers_of_warp[warp][barriers % 2] != barriers) most = 0;
-  barriers_of_warp[warp][barriers % 2] = barriers;
-  if (work > most) *reinterpret_cast<Index*>(JAXOU_TOTAL) += 32 * (work - most), most = work;
+  Index& most = work_of_group[group][barriers % 2];
+  if (barriers_of_group[group][barriers % 2] != barriers) most = 0;
+  barriers_of_group[group][barriers % 2] = barriers;
+  if (work > most) *reinterpret_cast<Index*>(JAXOU_TOTAL) += kInStep * (work - most), most = work;
   return result;
 }
 
 // Each launch starts all threads at the same barrier.
 inline void count_launch() {
   barriers_of_thread[WP_TILE_THREAD_IDX] = work_of_thread[WP_TILE_THREAD_IDX] = 0;
-  if (WP_TILE_THREAD_IDX == 0) barriers_of_warp = work_of_warp = {};
+  if (WP_TILE_THREAD_IDX == 0) barriers_of_group = work_of_group = {};
 }
 
 struct Counted {

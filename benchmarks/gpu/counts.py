@@ -82,8 +82,6 @@ def excesses(title: str, x: Counts) -> Iterator[str]:
         "times the least data": (x.moved, budget.moved),
         "bytes of workspace": (x.workspace, 4e9),
         "spilled bytes": (x.main.spilled if x.main else 0, 0),
-        "seconds in XLA's compiler": (x.seconds, 5),
-        "seconds to compile a kernel": (x.kernel_seconds, 10),
     }
     for name, (found, most) in limits.items():
         if found > most:

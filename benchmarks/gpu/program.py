@@ -4,7 +4,7 @@
 - The host waits for each test of a loop of unknown length, and for each branch.
 - A launch reads its operands from device memory and writes its results there, each once. Of an
   operand that is only sliced, or updated in place, that part alone counts. Caches are ignored.
-- There are no hard items. So the kernel for those reads only the statuses, and none goes to the CPU.
+- There are no hard items. So their kernel reads only the statuses, and none goes to the CPU.
 """
 
 import math

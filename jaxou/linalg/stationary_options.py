@@ -1,4 +1,4 @@
-"""What the kernel for a stationary state can be asked for. native/process.h has the same."""
+"""What the kernel for a stationary state can be asked for, as in core/stationary/process.h."""
 
 import enum
 from typing import NamedTuple

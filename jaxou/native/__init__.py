@@ -1,1 +1,1 @@
-"""The C++ kernels for the CPU, and the module that loads them."""
+"""The C++ kernels: their methods are in core/, and cpu/ and cuda/ run them on each machine."""

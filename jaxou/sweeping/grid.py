@@ -120,10 +120,9 @@ class Grid:
 
     def indices(self, block: Block) -> dict[str, np.ndarray]:
         """Along each dimension, the positions of a block's points, in C order."""
-        offsets = np.indices(block_extent(block)).reshape(
-            len(block), math.prod(block_extent(block))
-        )
-        return {dim: cut.start + i for (dim, cut), i in zip(block.items(), offsets, strict=True)}
+        positions = (np.arange(cut.start, cut.stop) for cut in block.values())
+        box = np.meshgrid(*positions, indexing="ij", copy=False)
+        return {dim: i.ravel() for dim, i in zip(block, box, strict=True)}
 
     def corner(self, N: int | None) -> tuple[Points, Points]:
         """The first point."""
@@ -137,7 +136,7 @@ class Grid:
         for name, parameter in self.parameters.items():
             values = parameter.take(index, N)
             if values.dtype.kind == "f" or name in self._floating:
-                values = values.astype(self.dtype)
+                values = values.astype(self.dtype, copy=False)
             elif values.dtype.kind in "iu":  # narrow integers would wrap around in a model
                 values = values.astype(int)
             points[name] = np.broadcast_to(values, (count, *parameter.own_shape(N)))

@@ -174,44 +174,61 @@ class Plan:
         """Each variable on a chunk, with its dimensions as in the result."""
         grid, extent = self.grid, block_extent(chunk.block)
         index, count = grid.indices(chunk.block), math.prod(extent)
-        groups: dict[int | None, np.ndarray] = {grid.sizes[chunk.position or 0]: np.arange(count)}
         if grid.listed_sizes:
             sizes = np.array(grid.sizes[chunk.block["point"]])[index["point"] - index["point"][0]]
-            groups = {int(N): np.flatnonzero(sizes == N) for N in np.unique(sizes)}
-        flat = {
-            name: self.blank(name, (count, self.chunk_shape.get("N", 1))) for name in self.own_dims
-        }
-        for N, members in groups.items():
-            own = self._own_sizes(N)
-            for rows, padded in self._batches(index, members, N, device):
-                for name, dims in self.own_dims.items():
-                    values, cuts = padded[name][: len(rows)], [slice(own[dim]) for dim in dims]
-                    if self.all_sizes:
-                        wanted = np.searchsorted(self.all_sizes, grid.axes["N"])
-                        flat[name][rows] = values.take(wanted, axis=1)
-                    else:
-                        flat[name][:, 0][:, *cuts][rows] = values[:, *cuts]
+            flat = {name: self._blank(name, (count, 1)) for name in self.own_dims}
+            for N in np.unique(sizes).tolist():
+                rows = np.flatnonzero(sizes == N)
+                members = {dim: i[rows] for dim, i in index.items()}
+                for name, values in self._at_size(members, len(rows), N, device).items():
+                    flat[name][rows] = values
+        else:
+            flat = self._at_size(index, count, grid.sizes[chunk.position or 0], device)
         boxes = {name: x.reshape(extent + x.shape[1:]) for name, x in flat.items()}
         if "N" not in grid.axes:
             return {name: x.squeeze(len(extent)) for name, x in boxes.items()}
         return {k: np.moveaxis(x, len(extent), [*grid.axes].index("N")) for k, x in boxes.items()}
 
-    def blank(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    def _blank(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
         """A variable with nothing computed yet, on a box of that shape."""
         own = tuple(self.dimensions[name][dim] for dim in self.own_dims[name])
         return np.full(
             shape + own, Status.NOT_RUN if name == "status" else np.nan, self.dtypes[name]
         )
 
+    def _at_size(
+        self, index: Mapping[str, np.ndarray], count: int, N: int | None, device: Any
+    ) -> dict[str, np.ndarray]:
+        """Each variable at these points, over (point, N, its own dimensions).
+
+        The host has to keep up with a GPU, so the results are copied only where they must be.
+        """
+        batches, own, flat = [*self._batches(index, count, N, device)], self._own_sizes(N), {}
+        for name, dims in self.own_dims.items():
+            parts = [batch[name] for batch in batches]
+            values = np.concatenate(parts) if len(parts) > 1 else parts[0]
+            values = values.astype(self.dtypes[name], copy=False)
+            if not self.all_sizes:
+                values = values[:, None, *(slice(own[dim]) for dim in dims)]
+            elif self.all_sizes != tuple(self.grid.sizes):
+                values = values.take(np.searchsorted(self.all_sizes, self.grid.sizes), axis=1)
+            lacking = [(0, self.dimensions[name][dim] - own[dim]) for dim in dims]
+            if np.any(lacking):
+                values = np.pad(values, [(0, 0), (0, 0), *lacking], constant_values=np.nan)
+            flat[name] = values
+        return flat
+
     def _batches(
-        self, index: Mapping[str, np.ndarray], members: np.ndarray, N: int | None, device: Any
-    ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
-        """Run the members in batches of one size, which halves if the device runs out of memory."""
-        while len(members):
+        self, index: Mapping[str, np.ndarray], count: int, N: int | None, device: Any
+    ) -> Iterator[dict[str, np.ndarray]]:
+        """Run the points in batches of one size, which halves if the device runs out of memory."""
+        done = 0
+        while done < count:
             kinds = len(self.variables) if self.grid.listed_sizes else 1
             size = min(self._limit, math.ceil(math.prod(self.block_shape.values()) / kinds))
-            rows = members[np.minimum(np.arange(size), len(members) - 1)]
-            points, arguments = self.grid.take({dim: i[rows] for dim, i in index.items()}, N, size)
+            spare = (0, max(done + size - count, 0))
+            batch = {dim: np.pad(i[done : done + size], spare, "edge") for dim, i in index.items()}
+            points, arguments = self.grid.take(batch, N, size)
             try:
                 with self.settings.applied():
                     with USER_CODE:
@@ -222,8 +239,8 @@ class Plan:
                     raise
                 self._limit = min(self._limit, size // 2)
                 continue
-            yield members[:size], results
-            members = members[size:]
+            yield {name: values[: count - done] for name, values in results.items()}
+            done += size
 
     def _own_sizes(self, N: int | None) -> dict[str, int]:
         """The length, at this N, of each dimension that is not one of the grid's."""

@@ -95,12 +95,20 @@ def run_in_memory(
             f"this process may use {runtime.format_bytes(available)}. Write it to a Zarr store, "
             "with store=PATH or -o PATH.zarr"
         )
-    shape = tuple(len(values) for values in plan.grid.axes.values())
-    arrays, counts = {name: plan.blank(name, shape) for name in plan.own_dims}, Counts()
+    shapes = {name: tuple(dims.values()) for name, dims in plan.dimensions.items()}
+    arrays, counts = {k: np.empty(shape, plan.dtypes[k]) for k, shape in shapes.items()}, Counts()
+
+    def keep(region: Sequence[slice], results: workers.Results) -> dict[str, str]:
+        for name, values in results.items():
+            arrays[name][tuple(region)] = values
+        return {}
+
     with progress_bar(plan.size, progress) as bar:
-        for chunk, results, _ in _run(plan, plan.chunks(), client, None):
-            for name, values in results.items():
-                arrays[name][plan.region(chunk)] = values
+        # Threads of this process put their results in place themselves, side by side.
+        for chunk, results, _ in _run(
+            plan, plan.chunks(), client, keep if client is None else None
+        ):
+            keep(plan.region(chunk), results)
             counts.update(count_statuses(results["status"]))
             bar.update(results["status"].size)
 

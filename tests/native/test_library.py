@@ -46,7 +46,7 @@ def test_kernels_built_for_a_newer_jaxlib_are_left_alone(monkeypatch):
 @pytest.mark.slow
 def test_a_checkout_with_changed_sources_warns_once_and_gives_the_same_answer(tmp_path):
     shutil.copytree(Path(jaxou.__file__).parent, tmp_path / "jaxou")
-    (tmp_path / "jaxou" / "native" / "new.h").write_text("")
+    (tmp_path / "jaxou" / "native" / "core" / "new.h").write_text("")
     code = """
 import jax, jaxou, warnings
 with warnings.catch_warnings(record=True) as caught:

@@ -1,4 +1,4 @@
-"""The limits by which a solution is judged. native/refinement.h has the same numbers."""
+"""The limits by which a solution is judged. native/core/tolerances.h has the same numbers."""
 
 from typing import NamedTuple
 

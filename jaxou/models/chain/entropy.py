@@ -1,4 +1,4 @@
-"""The chain's Φ in O(N), for many sizes at once. native/kernels/chain.cc is the twin."""
+"""The chain's Φ in O(N), for many sizes at once. native/core/models/chain.h is the twin."""
 
 from functools import partial
 from typing import NamedTuple

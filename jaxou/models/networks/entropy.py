@@ -1,7 +1,7 @@
 """A network's Φ in O(N²), exactly, at any temperatures. docs/solvers.md has the formula.
 
-native/kernels/network.cc is the twin. Here, arrays have the items on their last axis, so that every
-row of the double sum is a slice.
+native/core/models/network.h is the twin. Here, arrays have the items on their last axis, so that
+every row of the double sum is a slice.
 """
 
 from functools import partial

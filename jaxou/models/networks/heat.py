@@ -19,15 +19,19 @@ from jaxou.models.networks.entropy import _Tables
 from jaxou.models.networks.modes import Size, eigenvalues
 
 
-def heat_currents(T: Array, n: Size, power: int | Array) -> Array:
-    """For n loops with the friction Δ^power. Of T's N + 1 entries, the first n + 1 count."""
-    return _heat(T, *_shared(n, power))[0]
+def heat_currents(T: Array, n: Size, power: int | Array) -> tuple[Array, Array]:
+    """The heat for n loops with the friction Δ^power. Of T's N + 1 entries, the first n + 1 count.
+
+    The lowest temperature comes with it, or NaN unless all are finite, which saves a pass over T.
+    """
+    heat, _, lowest = _heat(T, *_shared(n, power))
+    return heat, lowest
 
 
 def bath_entropy_production(T: Array, n: Size, power: int | Array) -> Solution:
     """With the arguments of `heat_currents`."""
     excess, reference = _departure(T, n)
-    heat, gain = _heat(T, *_shared(n, power))
+    heat, gain, _ = _heat(T, *_shared(n, power))
     weights = -excess / jnp.where(jnp.arange(T.shape[-1]) <= n, T, reference)
     value = (heat / reference * weights).sum(axis=-1)
     error = epsilon(T) * gain * _length(excess) / (n + 1) ** 0.5
@@ -50,7 +54,7 @@ def _shared(n: Size, power: int | Array) -> list[Array]:
 
 @jax.custom_jvp
 def _heat(T: Array, n: Array, power: Array) -> tuple[Array, ...]:
-    """The heat at a rate of 1, and the largest factor by which a mode of T enters it."""
+    """The heat at a rate of 1, the largest factor by which a mode enters it, and the lowest T."""
     return tuple(_kernel(T, n, power))
 
 
@@ -60,18 +64,18 @@ def _heat_jvp(
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     # The heat is a symmetric matrix times T. A linear solve is the public way to tell JAX so, and
     # its own operator is never applied.
-    heat, gain = _heat(*primals)
+    heat, *others = _heat(*primals)
     change = lax.custom_linear_solve(
         lambda x: x, tangents[0], lambda _, x: _kernel(x, *primals[1:])[0], symmetric=True
     )
-    return (heat, gain), (change, jnp.zeros_like(gain))
+    return (heat, *others), (change, *map(jnp.zeros_like, others))
 
 
 def _results(T: Array, *_: Array, options: tuple[()]) -> Results:
-    return [(T.shape[-1:], T.dtype), ((), T.dtype)]
+    return [(T.shape[-1:], T.dtype), ((), T.dtype), ((), T.dtype)]
 
 
-def _portable(T: Array, n: Array, power: Array, options: tuple[()]) -> tuple[Array, Array]:
+def _portable(T: Array, n: Array, power: Array, options: tuple[()]) -> tuple[Array, ...]:
     N = T.shape[-1] - 1
     tables = _Tables.build(N, n, power, T.dtype)
     values = eigenvalues(N, n, T.dtype)
@@ -80,7 +84,9 @@ def _portable(T: Array, n: Array, power: Array, options: tuple[()]) -> tuple[Arr
     a = matmul(_departure(T, n)[0], cosines.T) / (n + 1)
     heat = -matmul(matmul(a, tables.form) + 2 * rates * a, cosines) / (n + 1)
     gain = (jnp.diagonal(tables.form) + 2 * rates).max() / (n + 1)
-    return heat, jnp.broadcast_to(gain, T.shape[:-1])
+    T = jnp.where(jnp.arange(N + 1) <= n, T, T[..., :1])
+    lowest = jnp.where(jnp.isfinite(T).all(axis=-1), T.min(axis=-1), jnp.nan)
+    return heat, jnp.broadcast_to(gain, T.shape[:-1]), lowest
 
 
 _kernel = define_kernel("heat", (1, None, None), _results, _portable)

@@ -93,12 +93,16 @@ class Network(Model, Thermal):
         return Baths(stiffness, jnp.sqrt(rate * unit) * coupling, self.T, None)
 
     def _validity(self) -> Array:
-        # Padding repeats a temperature, so it needs no mask here.
+        return self._validity_at(self.T)  # padding repeats a temperature, so it needs no mask
+
+    def _validity_at(self, T: Array) -> Array:
+        """The status that the network would have with these temperatures."""
+
         def fault(x: Array) -> Array:
             return jnp.where(jnp.isfinite(x), (x <= 0).astype(x.dtype), 2)
 
         faults = [fault(x) for name, x in self._arrays.items() if name != "T"]
-        worst = reduce(jnp.maximum, faults, fault(self.T).max(axis=-1))
+        worst = reduce(jnp.maximum, faults, fault(T).max(axis=-1))
         return first_failure((worst == 2, Status.NOT_FINITE), (worst == 1, Status.NOT_POSITIVE))
 
     def _skew(self) -> Array:

@@ -25,8 +25,9 @@ def _(p: Problem[Network]) -> Array:
 
 @heat_currents.shortcut(Network)
 def _(p: Problem[Network]) -> Array:
-    p.require(p.process._check())
-    return p.process._rate()[..., None] * heat.heat_currents(p.process.T, p.n, p.process._power)
+    currents, lowest = heat.heat_currents(p.process.T, p.n, p.process._power)
+    p.require(p.process._validity_at(lowest[..., None]))
+    return p.process._rate()[..., None] * currents
 
 
 @bath_entropy_production.shortcut(Network)

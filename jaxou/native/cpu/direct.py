@@ -34,7 +34,7 @@ class _Call(ctypes.Structure):
 
 
 def run(task: Task, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The results for real operands whose first axis runs over the items, unless they are shared."""
+    """The results for real operands, with the items on the first axis unless they share one."""
 
     def buffers(slots: Sequence[Slot], arrays: Sequence[np.ndarray]) -> tuple[_Buffer, ...]:
         pairs = zip(slots, arrays, strict=True)

@@ -159,7 +159,7 @@ R load_each(const Buffer& from, Index first) {
 template <class To, class R>
 void store_each(const Team& /*team*/, R numbers, Index first, const Buffer& to) {
   To* const items = &to.at<To>(first);
-  const Index count = min<Index>(kLanes<R>, to.size - first);
+  const auto count = min<Index>(kLanes<R>, to.size - first);
   if constexpr (kSame<To, Status>) {
     if (count == kLanes<R> && !any(numbers != 0)) {
       std::fill_n(items, kLanes<R>, Status::kOk);

@@ -1,4 +1,4 @@
-"""Hand the items that the GPU's kernels leave unsettled to the CPU's kernel, which needs no compiling.
+"""Hand the items that the GPU leaves unsettled to the CPU's kernel, which needs no compiling.
 
 Those are the ones for Schur's method, and the chains that need a dense solve.
 """

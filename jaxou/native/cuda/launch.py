@@ -63,7 +63,7 @@ class Compiled:
             kernel.block(dtype.itemsize),
             kernel.shared_bytes(dtype.itemsize),
         )
-        # Shared memory limits how many blocks a core holds, so their threads may take all registers.
+        # Shared memory limits how many blocks a core holds, so threads may take all registers.
         self.bounds = self.block, 4 if kernel.refines else 1
         # Warp tells functions apart by their names alone.
         digest = hashlib.sha256(f"{head}{body}{operands}{results}".encode()).hexdigest()
@@ -93,10 +93,11 @@ class Compiled:
         Shared = wp.tile[entry, shared_size]
 
         def native(
-            thread: int, threads: int, order: int, options: Options, shared: Shared, scratch: Scratch,
+            thread: int, threads: int, order: int, options: Options,
+            shared: Shared, scratch: Scratch,
             x0: X[0], x1: X[1], x2: X[2], x3: X[3], x4: X[4], x5: X[5],
             y0: Y[0], y1: Y[1], y2: Y[2], y3: Y[3], y4: Y[4], y5: Y[5],
-        ): ...  # fmt: skip
+        ) -> None: ...  # fmt: skip
 
         native.__name__ = native.__qualname__ = f"{self.name}_body"
         run = wp.func_native(body)(native)
@@ -106,7 +107,7 @@ class Compiled:
             x0: X[0], x1: X[1], x2: X[2], x3: X[3], x4: X[4], x5: X[5],
             y0: Y[0], y1: Y[1], y2: Y[2], y3: Y[3], y4: Y[4], y5: Y[5],
             scratch: Scratch,
-        ):  # fmt: skip
+        ) -> None:  # fmt: skip
             shared = wp.tile_empty(shape=(shared_size,), dtype=entry, storage="shared")
             run(
                 wp.tid(), threads, order, options, shared, scratch,
@@ -167,7 +168,8 @@ def compiled(kernel: Kernel, task: Task, settings: Settings) -> Compiled:
             {buffers("x", task.operands)},
             {buffers("y", task.results)},
             {len(task.operands)}, {len(task.results)}, {{{{{", ".join(map(str, options))}}}}}}};
-        Team team(shuffled(thread, order), threads, shared.data.ptr, scratch.data, scratch.shape[0]);
+        const int place = shuffled(thread, order);
+        Team team(place, threads, shared.data.ptr, scratch.data, scratch.shape[0]);
         jaxou::{kernel.name}<{parameters}>(team, call);
     """
     macros = {
@@ -176,6 +178,7 @@ def compiled(kernel: Kernel, task: Task, settings: Settings) -> Compiled:
         "COLUMNS": kernel.team[1],
         "SHARED": kernel.shared_of_team(),
         "IN_SHARED": int(kernel.shared > 0),
+        "ROLLED": int(kernel.rolled),
         "COMPACT": int(kernel.refines),
     }
     head = "".join(f"#define JAXOU_{name} {value}\n" for name, value in macros.items())

@@ -7,7 +7,8 @@
 //   JAXOU_ROWS, JAXOU_COLUMNS   a team's threads, as they are laid over a matrix
 //   JAXOU_SHARED                how many numbers of shared memory a team has
 //   JAXOU_IN_SHARED             whether its workspace is among those, and not in device memory
-//   JAXOU_COMPACT               whether a short compilation matters more than speed
+//   JAXOU_ROLLED                whether the passes over a matrix stay loops, to compile sooner
+//   JAXOU_COMPACT               whether the long functions are also kept apart for that
 #pragma once
 
 #include "core/types.h"
@@ -21,9 +22,12 @@
 #endif
 #if JAXOU_COMPACT
 #define JAXOU_APART __attribute__((noinline))
-#define JAXOU_LOOP _Pragma("unroll 1")
 #else
 #define JAXOU_APART JAXOU_INLINE
+#endif
+#if JAXOU_ROLLED
+#define JAXOU_LOOP _Pragma("unroll 1")
+#else
 #define JAXOU_LOOP JAXOU_UNROLL
 #endif
 #define JAXOU_RARE JAXOU_APART
@@ -112,7 +116,8 @@ class Team {
       : thread_(thread),
         count_(threads / kSize),
         room_(JAXOU_IN_SHARED ? JAXOU_SHARED - kSlots : static_cast<int>(size / count_)),
-        shared_(static_cast<Entry*>(shared) + thread_ % kBlock / kSize * JAXOU_SHARED),
+        shared_(static_cast<Entry*>(shared) +
+                static_cast<int>(thread_ % kBlock / kSize * JAXOU_SHARED)),
         stack_(JAXOU_IN_SHARED ? shared_ + kSlots
                                : static_cast<Entry*>(scratch) + Index{number()} * room_) {
 #ifndef __CUDA_ARCH__
@@ -152,7 +157,7 @@ class Team {
     sync();
     slots[rank()] = x;
     sync();
-    if constexpr (kSize <= 2 * kParts) return fold<kSize, 1>(slots, merge);
+    if constexpr (kSize <= 8) return fold<kSize, 1>(slots, merge);
     if (rank() < kParts) slots[rank()] = fold<kSize / kParts, kParts>(slots + rank(), merge);
     sync();
     return fold<kParts, 1>(slots, merge);
@@ -202,7 +207,9 @@ class Team {
   }
 
  private:
-  static constexpr int kSlots = kSize > 1 ? kSize : 0, kParts = 8;
+  static constexpr int kSlots = kSize > 1 ? kSize : 0, kParts = kSize > 64   ? 16
+                                                                : kSize > 16 ? 8
+                                                                             : 4;
 
   template <int kCount, int kStep, class R, class Merge>
   static R fold(const R* numbers, Merge merge) {

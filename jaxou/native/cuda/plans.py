@@ -31,6 +31,8 @@ class Kernel(NamedTuple):
     """The size of a team's workspace in numbers, if that lies in shared memory, or else 0."""
     fixed: bool = False
     """Whether the compiler is told the task's shapes and options."""
+    rolled: bool = False
+    """Whether its passes over a matrix stay loops, which shortens a long compilation."""
     refines: bool = False
     """Whether this is the dense kernel for any size, whose long code has to compile quickly."""
 
@@ -113,14 +115,17 @@ def _dense(task: Task, shared_memory: int) -> Plan | None:
         always_refines = (third and not is_model) or quantity in (_SKEW, _CURRENT)
         known = quantity, len(task.results)
     team = next(team for most, team in _TEAMS.items() if most >= N)
-    quick = Kernel(task.name, (N, False, *known), team, fixed=True)
+    if matrices > 10:  # a core then holds so few items that it needs more threads for each
+        team = (2 * team[0], team[1]) if team[0] == team[1] else (team[0], 2 * team[1])
+        team = min(team, _TEAMS[64])
+    quick = Kernel(task.name, (N, False, *known), team, fixed=True, rolled=matrices > 12)
     first = _placed(quick, (matrices * N + 18) * (N | 1), task, shared_memory)
     if rows == columns <= alone:  # a thread keeps such an item in its registers
-        first = Launch(quick._replace(team=(1, 1), shared=N * N))
+        first = Launch(quick._replace(team=(1, 1), shared=N * N, rolled=False))
     if N > _LARGEST_ALWAYS and first.scratch:
         return None
     team = (4, 2) if N <= 8 else (8, 4) if N <= 16 else (16, 8)
-    thorough = Kernel(task.name, (0, not always_refines, *known), team, refines=True)
+    thorough = Kernel(task.name, (0, not always_refines, *known), team, rolled=True, refines=True)
     last = Launch(thorough, (48 * N + 32) * (N | 1))
     return Plan(last, needs_cpu=True) if always_refines else Plan(first, last, needs_cpu=True)
 

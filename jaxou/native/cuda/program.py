@@ -21,7 +21,8 @@ def run(plan: Plan, task: Task, settings: Settings, *operands: Array) -> Sequenc
     given = [x.reshape(-1, *slot.matrix) for x, slot in zip(operands, task.operands, strict=True)]
     if plan.tables:
         filling, task = _with_tables(plan.tables, task)
-        given += launch(plan.tables.launch, filling, settings, 1, [given[0], *given[-2:]])
+        profile = jnp.zeros_like(given[0][:1])  # only its length matters
+        given += launch(plan.tables.launch, filling, settings, 1, [profile, *given[-2:]])
     results = launch(plan.first, task, settings, items, given)
     if plan.again:
         results = launch(plan.again, task, settings, items, given, results)

@@ -61,7 +61,7 @@ def _examples(task: Task) -> tuple[Task, list[np.ndarray]]:
         task = task._replace(options=(task.options[0], 1024, 6, 6))
         K, V = rng.uniform(0.05, 0.45, _ITEMS), rng.uniform(-1.5, 1.5, _ITEMS)
         K[1], K[2], V[2], V[3] = np.nan, 3, 0, 1e3 if task.dtype == np.float64 else 1
-        operands = [K, V, np.linspace(6, 2, *task.operands[2].shape)[::-1]]
+        operands = [K, V, np.linspace(6, 2, task.operands[2].shape[0])[::-1]]
     elif task.name in ("network", "heat"):
         T = rng.uniform(1, 10, (_ITEMS, *task.operands[0].shape))
         T[1], T[2] = np.nan, 3

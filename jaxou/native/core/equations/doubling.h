@@ -14,9 +14,9 @@ class Doubling {
 
  public:
   explicit Doubling(const Equation<T, N, kKind>& equation)
-      : equation_(equation),
-        left_(like(equation.a, !equation.discrete())),
+      : left_(like(equation.a, !equation.discrete())),
         right_(like(equation.other_side, !equation.lyapunov())),
+        equation_(equation),
         size_(min(equation.q.rows(), equation.q.columns())),
         // What is left after a step is of order tail², which a norm of Frobenius overestimates.
         negligible_(sqrt(kEpsilon<T> * size_)) {}
@@ -152,11 +152,11 @@ class Doubling {
     return of_e * of_f;
   }
 
-  const Equation<T, N, kKind>& equation_;
   M left_, right_;  // the inverses of a and of c, after the shift has been added
+  R shift_{}, gain_{};
+  const Equation<T, N, kKind>& equation_;
   double size_, negligible_;
   int steps_ = 0;
-  R shift_{}, gain_{};
 };
 
 }  // namespace jaxou

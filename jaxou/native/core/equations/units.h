@@ -77,10 +77,11 @@ class Units {
   static Factors<T, N> of_side(const Vector<R, N>& u) { return {u, 1, u, -1}; }
 
   JAXOU_RARE void normalize(Mask<T> moderate) {
-    M &a = equation_.a, &q = equation_.q;
+    M& q = equation_.q;
     if (!equation_.discrete()) {
       // Limited so that the factor is a normal number.
-      const R top = min(exponent(max(largest(a), largest(equation_.c()))), splat<T>(kBias<T> - 1));
+      const R top =
+          min(exponent(max(largest(equation_.a), largest(equation_.c()))), splat<T>(kBias<T> - 1));
       operator_exponent_ = moderate ? R{} : top;
       const R factor = power_of_two(-operator_exponent_);
       equation_.for_each_side(

@@ -32,7 +32,7 @@ class Storage {
   const T& operator()(int i, int j) const { return entries_[place(i, j)]; }
 
   // Exchange all entries with those of a matrix of the same shape. A stack does not allow that.
-  void swap(Storage& other) { entries_ = exchange(other.entries_, entries_); }
+  void swap(Storage& other) noexcept { entries_ = exchange(other.entries_, entries_); }
 
  private:
   Team::Offset count() const { return Team::Offset{rows_} * stride_; }

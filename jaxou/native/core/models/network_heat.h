@@ -6,7 +6,8 @@
 namespace jaxou {
 
 // The operands are T, n and the power. The results are the heat for a rate of 1, which is linear in
-// T, and the largest factor by which a mode of T enters it.
+// T, the largest factor by which a mode of T enters it, and the lowest T, or NaN unless all are
+// finite.
 template <class Lanes, int kHeight>
 class NetworkHeat {
   using T = Float<Lanes>;
@@ -32,6 +33,11 @@ class NetworkHeat {
 
   void operator()(Index first) {
     load(call_.operands[0], first, profile_);
+    const auto lower = [&](Lanes low, int m) { return min(profile_(0, m), low); };
+    const auto flaw = [&](Lanes zero, int m) { return fma(profile_(0, m), Lanes{}, zero); };
+    const Lanes lowest = reduce(team_, n_ + 1, profile_(0, 0), lower, Minimum{});
+    const Lanes zero = reduce(team_, n_ + 1, Lanes{}, flaw, Sum{});
+    store_each<T>(team_, lowest + zero, first, call_.results[2]);
     // A uniform profile has to give exactly 0.
     const T sites = static_cast<T>(n_ + 1);
     const auto excess = [&](Lanes total, int m) {

@@ -58,7 +58,7 @@ class NetworkModes {
       JAXOU_UNROLL
       for (int i = 0; i < kHeight; ++i) {
         const Index row = place + Index{i} * Team::kSize;
-        const Lanes cosine = from_lanes<Lanes>([&](int k) { return at(row + columns[k]); });
+        const auto cosine = from_lanes<Lanes>([&](int k) { return at(row + columns[k]); });
         sums[i] = parity(i) == 1 ? cosine * sign : cosine;
       }
     });

@@ -12,7 +12,7 @@ class Stationary {
 
  public:
   Stationary(Team& team, const Call& call, Request request)
-      : call_(call), c_(team, request, call.operands[0].rows) {}
+      : c_(team, request, call.operands[0].rows), call_(call) {}
 
   void operator()(Index first) { find<Quantity::kAny>(first, call_.last(1), call_.last()); }
 
@@ -109,10 +109,10 @@ class Stationary {
     store(m, first_, to);
   }
 
-  const Call& call_;
   Currents<T, N, Lyapunov> c_;
-  Index first_ = 0;
   T status_{};
+  const Call& call_;
+  Index first_ = 0;
 };
 
 }  // namespace jaxou
