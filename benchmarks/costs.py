@@ -17,7 +17,7 @@ import jaxou
 from benchmarks import peers
 from benchmarks.ratios import Row, batch_size, stable_batch
 from benchmarks.timing import best_of, once, peak_megabytes
-from jaxou.sweeping.plan import Plan
+from jaxou.sweeping.plan.chunks import Plan
 from jaxou.sweeping.run import parse_memory
 
 

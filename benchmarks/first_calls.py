@@ -16,7 +16,7 @@ import jaxou
 from benchmarks.cases import FIRST_CALLS
 from benchmarks.ratios import Row, stable_batch
 from benchmarks.timing import once
-from jaxou.process.observables import OBSERVABLES
+from jaxou.process.observables.declaration import OBSERVABLES
 
 _REFERENCE = """
 import time

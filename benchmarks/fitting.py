@@ -16,8 +16,8 @@ import scipy.signal
 import jaxou
 from benchmarks.timing import peak_megabytes
 from jaxou.fitting import regression
-from jaxou.fitting.recording import as_recording
 from jaxou.fitting.samples import Samples
+from jaxou.recordings.recording import as_recording
 
 DT = 0.2
 ROWS = [

@@ -11,7 +11,7 @@ import numpy as np
 import jaxou
 from benchmarks import peers
 from benchmarks.timing import best_of, once, peak_megabytes
-from jaxou import runtime
+from jaxou.base import runtime
 
 Row = dict[str, Any]
 

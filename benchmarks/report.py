@@ -10,8 +10,8 @@ import jax
 from matplotlib.figure import Figure
 
 from benchmarks.peers import PEERS
-from jaxou import runtime
-from jaxou.drawing import COLOURS
+from jaxou.base import runtime
+from jaxou.base.drawing import COLOURS
 from jaxou.native.cpu import library
 
 Results = dict[str, dict[int, Any]]

@@ -7,26 +7,28 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from jaxou import moved as _moved
 from jaxou import profiles
-from jaxou import runtime as _runtime
+from jaxou.base import runtime as _runtime
+from jaxou.base.status import Solution, SolveError, SolveWarning, Status
 from jaxou.extremal.family import extremal_sweep
 from jaxou.extremal.result import ExtremalProfile
 from jaxou.extremal.search import extremal_profile
 from jaxou.fitting.estimate import fit
 from jaxou.fitting.result import Fit
-from jaxou.linalg.equations import solve_discrete_lyapunov, solve_lyapunov, solve_sylvester
-from jaxou.linalg.status import Solution, SolveError, SolveWarning, Status
+from jaxou.linalg.equations.public import solve_discrete_lyapunov, solve_lyapunov, solve_sylvester
 from jaxou.models.baths import BathSystem
-from jaxou.models.chain import SpinChain
-from jaxou.models.cyclic import CyclicProcess
 from jaxou.models.networks import RCNetwork, RLNetwork
-from jaxou.models.ring import SpinRing
+from jaxou.models.periodic.cyclic import CyclicProcess
+from jaxou.models.spins.chain import SpinChain
+from jaxou.models.spins.ring import SpinRing
 from jaxou.native.cpu import library as _library
 from jaxou.process.core import OUProcess
 from jaxou.sweeping.run import sweep
 
 _runtime.prepare()
 _library.backend()
+_moved.keep_importable()
 
 __version__ = _runtime.VERSION
 

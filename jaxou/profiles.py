@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxou.linalg.arguments import as_numeric, as_size
-from jaxou.linalg.types import ArrayLike
+from jaxou.base.arguments import as_numeric, as_size
+from jaxou.base.types import ArrayLike
 
 __all__ = [
     "Profile",

@@ -11,7 +11,7 @@ import pytest
 
 import jaxou
 from jaxou.files.spec import OptimizeSpec, SweepSpec
-from jaxou.process.observables import OBSERVABLES
+from jaxou.process.observables.declaration import OBSERVABLES
 
 import commands
 

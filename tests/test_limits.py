@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from jaxou import limits
+from jaxou.base import limits
 
 from interpreter import run
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from benchmarks.gpu.cases import CASES, Work
-from jaxou import runtime
+from jaxou.base import runtime
 from jaxou.native.cuda import loader
 from jaxou.native.cuda.trial import difference
 

@@ -107,12 +107,12 @@ def heat(N: int, items: int) -> Work:
 
 def sweep_chunk(items: int) -> Work:
     """The middle chunk, as it is planned for a quarter of an A100's memory, or some of it."""
-    from jaxou.sweeping.plan import Plan
+    from jaxou.sweeping.plan.chunks import Plan
 
     spec = tomllib.loads((Path(__file__).parents[2] / "sweeps" / "chain.toml").read_text())
     grid = {"N": range(spec["grid"]["N"]["start"], spec["grid"]["N"]["stop"] + 1)}
     grid |= {name: np.linspace(**spec["grid"][name]) for name in "KV"}
-    with mock.patch("jaxou.runtime.on_cpu", return_value=False):
+    with mock.patch("jaxou.base.runtime.on_cpu", return_value=False):
         plan = Plan(jaxou.SpinChain, grid, spec["observables"], spec["gradients"], "auto", 10**10)
     chunks, N = list(plan.chunks()), max(grid["N"])
     index = plan.grid.indices(chunks[len(chunks) // 2].block)

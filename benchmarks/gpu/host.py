@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 
 import jaxou
-from jaxou.sweeping.program import Program
+from jaxou.sweeping.plan.program import Program
 
 HEADER = "| sweep | in memory, ns per point | to a store, ns per point |\n|---|---|---|"
 
@@ -49,7 +49,7 @@ def row(title: str, points: int) -> str:
 
     with (
         mock.patch.object(Program, "__call__", at_once),
-        mock.patch("jaxou.runtime.on_cpu", return_value=False),
+        mock.patch("jaxou.base.runtime.on_cpu", return_value=False),
         tempfile.TemporaryDirectory() as folder,
     ):
         in_memory = min(nanoseconds(None) for _ in range(4))

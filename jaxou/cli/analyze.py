@@ -11,9 +11,9 @@ import numpy as np
 import typer
 from typer.models import OptionInfo
 
+from jaxou.base.types import ArrayLike
 from jaxou.cli import report, saving
 from jaxou.cli.errors import as_path, reported
-from jaxou.linalg.types import ArrayLike
 from jaxou.process.core import OUProcess
 
 _NUMBERS = re.compile(r"([-−+\d.,;/\s\[\]]|(?<=\d)[eE](?=[-+]?\d))*")

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import typer
 
-from jaxou.paths import local_path
-from jaxou.sweeping.identity import DifferentResultError
+from jaxou.base.paths import local_path
+from jaxou.sweeping.plan.identity import DifferentResultError
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ from importlib.metadata import version
 import jax
 import typer
 
-from jaxou import limits, runtime
+from jaxou.base import limits, runtime
 from jaxou.native import choice
 from jaxou.native.cpu import library
 from jaxou.native.cuda import loader

@@ -12,7 +12,7 @@ from jaxou.cli import saving
 from jaxou.cli.errors import as_path, reported
 from jaxou.extremal import family
 from jaxou.extremal.objective import PHI
-from jaxou.sweeping import identity
+from jaxou.sweeping.plan import identity
 
 
 def optimize(

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxou.linalg.status import Solution, Status
+from jaxou.base.status import Solution, Status
 from jaxou.process.core import OUProcess
-from jaxou.process.diagnosis import Explanations, Remedies
-from jaxou.process.explanations import EXPLANATIONS
+from jaxou.process.definition.explanations import EXPLANATIONS
+from jaxou.process.failures.diagnosis import Explanations, Remedies
 
 _TITLES = {
     "stable": ("stable", "stable"),

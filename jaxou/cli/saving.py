@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxou import runtime
-from jaxou.sweeping.identity import DifferentResultError
+from jaxou.base import runtime
+from jaxou.sweeping.plan.identity import DifferentResultError
 
 if TYPE_CHECKING:
     import xarray

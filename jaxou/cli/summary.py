@@ -6,8 +6,8 @@ from collections.abc import Hashable, Iterator, Mapping
 import numpy as np
 import xarray
 
+from jaxou.base.status import Status, count_statuses, failures, format_counts
 from jaxou.files.results import blocks
-from jaxou.linalg.status import Status, count_statuses, failures, format_counts
 
 
 def shape_line(model: str, sizes: Mapping[str, int] | Mapping[Hashable, int]) -> str:

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxou import runtime
+from jaxou.base import runtime
 from jaxou.cli import saving
 from jaxou.cli.errors import as_path, reported
-from jaxou.sweeping import identity
-from jaxou.sweeping.estimate import estimate_seconds
-from jaxou.sweeping.plan import Plan
+from jaxou.sweeping.execution.estimate import estimate_seconds
+from jaxou.sweeping.plan import identity
+from jaxou.sweeping.plan.chunks import Plan
 from jaxou.sweeping.run import run_in_memory, run_to_store
 
 if TYPE_CHECKING:

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 
+from jaxou.base.status import Status
 from jaxou.extremal import newton
 from jaxou.extremal.constraints import WALL
 from jaxou.extremal.landscape import Candidate, Landscape
 from jaxou.extremal.objective import PHI, Model, spoken
 from jaxou.extremal.result import ExtremalProfile, Goal, Optimum
-from jaxou.linalg.status import Status
 
 
 def conclude(

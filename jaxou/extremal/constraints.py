@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxou.base.arguments import as_numeric
+from jaxou.base.status import SolveError, Status
+from jaxou.base.types import ArrayLike
 from jaxou.extremal.region import Region, variables
-from jaxou.linalg.arguments import as_numeric
-from jaxou.linalg.status import SolveError, Status
-from jaxou.linalg.types import ArrayLike
 
 Pinned = Collection[int] | Mapping[int, float]
 Bounds = Collection[ArrayLike | Sequence[float | None] | None]

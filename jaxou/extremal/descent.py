@@ -16,7 +16,7 @@ from jax import Array
 from jaxou.extremal.landscape import Candidate, Landscape, Point, row
 from jaxou.extremal.objective import Objective
 from jaxou.extremal.region import Region
-from jaxou.linalg.promotion import program
+from jaxou.transforms.promotion import program
 
 if TYPE_CHECKING:
     import optax

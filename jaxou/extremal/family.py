@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxou.base.arguments import check_choice
+from jaxou.base.progress import progress_bar
+from jaxou.base.status import SolveError, count_statuses, warn_of_failures
 from jaxou.extremal.constraints import Constraints, Pinned
 from jaxou.extremal.objective import PHI, Model, Objectives, Wanted
 from jaxou.extremal.result import ExtremalProfile, Goal
 from jaxou.extremal.search import Options, search
-from jaxou.linalg.arguments import check_choice
-from jaxou.linalg.status import SolveError, count_statuses, warn_of_failures
 from jaxou.models.baths import BathSystem
-from jaxou.sweeping import builders, calls, labels
-from jaxou.sweeping.grid import Grid, Points
-from jaxou.sweeping.progress import progress_bar
+from jaxou.sweeping.grid.product import Grid, Points
+from jaxou.sweeping.plan import builders, calls, labels
 
 if TYPE_CHECKING:
     import optax

@@ -13,7 +13,7 @@ from jax import Array
 from jaxou.extremal.constraints import Constraints
 from jaxou.extremal.objective import Objective
 from jaxou.extremal.region import Region
-from jaxou.linalg.promotion import program
+from jaxou.transforms.promotion import program
 
 _VALUES_AT_ONCE = 256
 _INVALID = np.finfo(np.float64).max

@@ -11,17 +11,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxou.linalg.arguments import check_choice
-from jaxou.linalg.isolation import masked
+from jaxou.base.arguments import check_choice
 from jaxou.models.baths import BathSystem
-from jaxou.models.chain import SpinChain
 from jaxou.models.networks import RCNetwork, RLNetwork
 from jaxou.models.networks import entropy as network_entropy
 from jaxou.models.networks import heat as network_heat
-from jaxou.models.ring import SpinRing
+from jaxou.models.spins.chain import SpinChain
+from jaxou.models.spins.ring import SpinRing
 from jaxou.process.core import OUProcess
-from jaxou.process.observables import OBSERVABLES, check_offered
-from jaxou.sweeping.builders import bare_model
+from jaxou.process.observables.declaration import OBSERVABLES, check_offered
+from jaxou.sweeping.plan.builders import bare_model
+from jaxou.transforms.isolation import masked
 
 Model = Callable[..., OUProcess]
 Wanted = str | Callable[[Any], ArrayLike]

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypedDict
 
 import numpy as np
 
-from jaxou import drawing
+from jaxou.base import drawing
+from jaxou.base.status import Status
 from jaxou.extremal.objective import PHI
-from jaxou.linalg.status import Status
-from jaxou.sweeping import labels
+from jaxou.sweeping.plan import labels
 
 if TYPE_CHECKING:
     import xarray

@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxou.base.arguments import as_size, check_choice
+from jaxou.base.status import SolveError, SolveWarning, Status
+from jaxou.base.types import ArrayLike
 from jaxou.extremal import corners, descent, newton
 from jaxou.extremal.conclusion import conclude
 from jaxou.extremal.constraints import Bounds, Constraints, Pinned
 from jaxou.extremal.landscape import Candidate, Landscape, Point, row
 from jaxou.extremal.objective import PHI, Model, Objectives, Wanted, spoken
 from jaxou.extremal.result import ExtremalProfile, Goal
-from jaxou.linalg.arguments import as_size, check_choice
-from jaxou.linalg.status import SolveError, SolveWarning, Status
-from jaxou.linalg.types import ArrayLike
 
 if TYPE_CHECKING:
     import optax

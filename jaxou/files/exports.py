@@ -9,8 +9,8 @@ import h5netcdf
 import numpy as np
 import xarray
 
+from jaxou.base.status import Status
 from jaxou.files.results import blocks, replacing
-from jaxou.linalg.status import Status
 
 
 def write_netcdf(dataset: xarray.Dataset, path: Path) -> None:

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxou.files import variables
-from jaxou.files.arrays import read, read_with
+from jaxou.base.labels import Axis, order_of
+from jaxou.files.formats import variables
+from jaxou.files.formats.arrays import read, read_with
 from jaxou.files.source import Source, Table, Wanted
 from jaxou.files.text import is_counting
-from jaxou.linalg.labels import Axis, order_of
 
 if TYPE_CHECKING:
     import pandas

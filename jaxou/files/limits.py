@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Iterable, Iterator
 
-from jaxou import runtime
+from jaxou.base import runtime
 
 MOST_NUMBERS = 2**25
 MOST_TEXT = 32 * 10**6

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxou.files import text
 from jaxou.files.source import Wanted
 from jaxou.files.text import Row, is_counting, is_number, is_units
-from jaxou.sweeping.points import holds_notes, is_note_name, point_labels
+from jaxou.sweeping.grid.points import holds_notes, is_note_name, point_labels
 
 INDEX_NAMES = ("", "index", "id", "n", "site", "unnamed: 0")
 _REMARKS = re.compile(r"(note|comment|remark|description)s?", re.IGNORECASE)

@@ -11,9 +11,9 @@ import xarray
 from matplotlib.figure import Figure
 from PIL import Image
 
-from jaxou.sweeping import damage, layout
-from jaxou.sweeping.identity import DifferentResultError
-from jaxou.sweeping.labels import FORMAT_VERSION
+from jaxou.sweeping.plan.identity import DifferentResultError
+from jaxou.sweeping.plan.labels import FORMAT_VERSION
+from jaxou.sweeping.store import damage, layout
 
 _SIGNATURE = {"Software": "jaxou"}
 

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxou.paths import local_path
+from jaxou.base.paths import local_path
 
 
 class Table(NamedTuple):

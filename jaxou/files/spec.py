@@ -11,20 +11,20 @@ import numpy as np
 import pydantic
 
 from jaxou import profiles
+from jaxou.base.arguments import check_choice, suggest
+from jaxou.base.paths import local_path
 from jaxou.extremal.family import CONSTRAINTS, family_grid
 from jaxou.extremal.objective import PHI, Objectives
 from jaxou.extremal.search import Options
 from jaxou.files.inputs import read_points, read_profiles
 from jaxou.files.source import Source
 from jaxou.files.text import decode
-from jaxou.linalg.arguments import check_choice, suggest
 from jaxou.models.baths import BathSystem
-from jaxou.paths import local_path
-from jaxou.process.observables import ARGUMENT_RANKS, OBSERVABLES
-from jaxou.sweeping.builders import BUILT_IN, NETWORKS, Model
-from jaxou.sweeping.grid import Grid
-from jaxou.sweeping.plan import Plan
-from jaxou.sweeping.points import open_parameters, with_points
+from jaxou.process.observables.declaration import ARGUMENT_RANKS, OBSERVABLES
+from jaxou.sweeping.grid.points import open_parameters, with_points
+from jaxou.sweeping.grid.product import Grid
+from jaxou.sweeping.plan.builders import BUILT_IN, NETWORKS, Model
+from jaxou.sweeping.plan.chunks import Plan
 from jaxou.sweeping.run import Columns, parse_memory
 
 _MODELS = {model.__name__: model for model in (*BUILT_IN, BathSystem)}

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxou.fitting.residuals import Verdict
+from jaxou.fitting.likelihood.transitions import Point
 from jaxou.fitting.samples import Samples
-from jaxou.fitting.transitions import Point
+from jaxou.fitting.uncertainty.residuals import Verdict
 
 _DEPENDENT = 1e-10
 """The least variance of a combination of columns, relative to theirs."""

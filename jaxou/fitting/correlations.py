@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxou.fitting.recording import Recording
+from jaxou.recordings.recording import Recording
 
 _MOST_PAIRS = 200_000  # for each lag; more would not change a picture
 _LAGS = 30

@@ -10,13 +10,14 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from jaxou.fitting import checks, inference, maximum, regression
+from jaxou.fitting import checks, maximum, regression
 from jaxou.fitting.families import Model
 from jaxou.fitting.progress import Progress
-from jaxou.fitting.recording import as_recording
 from jaxou.fitting.result import Fit
 from jaxou.fitting.samples import Samples
+from jaxou.fitting.uncertainty import inference
 from jaxou.process.core import OUProcess
+from jaxou.recordings.recording import as_recording
 
 
 def fit(

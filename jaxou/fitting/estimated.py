@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxou.fitting.inference import Scatter
-from jaxou.fitting.residuals import Verdict
+from jaxou.fitting.uncertainty.inference import Scatter
+from jaxou.fitting.uncertainty.residuals import Verdict
 from jaxou.process.core import OUProcess
 
 

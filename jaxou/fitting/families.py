@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxou.base.arguments import as_numeric
+from jaxou.base.status import SolveError, Status
 from jaxou.fitting.samples import Samples
-from jaxou.linalg.arguments import as_numeric
-from jaxou.linalg.status import SolveError, Status
 from jaxou.process.core import OUProcess
 
 

@@ -5,14 +5,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxou.fitting import checks, climbing, propagation, regression, residuals, scores
+from jaxou.fitting import checks, regression
 from jaxou.fitting.estimated import Estimate
 from jaxou.fitting.families import Family, FreeMatrices
-from jaxou.fitting.filtering import innovations
+from jaxou.fitting.likelihood import climbing, scores
+from jaxou.fitting.likelihood.filtering import innovations
+from jaxou.fitting.likelihood.transitions import Point, Transitions
 from jaxou.fitting.progress import Progress
 from jaxou.fitting.samples import Samples
-from jaxou.fitting.transitions import Point, Transitions
-from jaxou.linalg.equations import solve_lyapunov
+from jaxou.fitting.uncertainty import propagation, residuals
+from jaxou.linalg.equations.public import solve_lyapunov
 
 
 class Likelihood:

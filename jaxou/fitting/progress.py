@@ -3,7 +3,7 @@
 import time
 from typing import TYPE_CHECKING, Never
 
-from jaxou.sweeping.progress import progress_bar
+from jaxou.base.progress import progress_bar
 
 if TYPE_CHECKING:
     from tqdm import tqdm

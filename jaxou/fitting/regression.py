@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from jaxou.fitting import bootstrap, checks, residuals, scores
+from jaxou.fitting import checks
 from jaxou.fitting.estimated import Estimate
+from jaxou.fitting.likelihood import scores
+from jaxou.fitting.likelihood.transitions import Point
 from jaxou.fitting.progress import Progress
 from jaxou.fitting.samples import Samples
-from jaxou.fitting.transitions import Point
+from jaxou.fitting.uncertainty import bootstrap, residuals
 from jaxou.process.core import OUProcess
 
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxou.fitting.inference import Scatter
-from jaxou.fitting.recording import Recording
+from jaxou.fitting.uncertainty.inference import Scatter
 from jaxou.process.core import OUProcess
-from jaxou.sweeping import labels
+from jaxou.recordings.recording import Recording
+from jaxou.sweeping.plan import labels
 
 if TYPE_CHECKING:
     import xarray

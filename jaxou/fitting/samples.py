@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxou.fitting.recording import Recording
+from jaxou.recordings.recording import Recording
 
 _BLOCK = 2**17
 """The numbers in a block, which should stay in the cache."""

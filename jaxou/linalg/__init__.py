@@ -1,1 +1,1 @@
-"""Batched, differentiable solvers for Lyapunov and Sylvester equations."""
+"""Matrix equations and matrix functions, batched and differentiable, with no physics in them."""

@@ -9,10 +9,10 @@ from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
 from jaxou.linalg import matrices as mx
+from jaxou.linalg import portable_cholesky as portable
 from jaxou.linalg.batched import matmul
-from jaxou.linalg.portable import cholesky as portable
-from jaxou.linalg.primitives import Results, define_kernel
-from jaxou.linalg.promotion import standard_promotion
+from jaxou.transforms.primitives import Results, define_kernel
+from jaxou.transforms.promotion import standard_promotion
 
 
 class Factors(NamedTuple):

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxou.linalg.portable import expm as portable
-from jaxou.linalg.primitives import Results, define_kernel
-from jaxou.linalg.promotion import standard_promotion
+from jaxou.linalg import portable_expm as portable
+from jaxou.transforms.primitives import Results, define_kernel
+from jaxou.transforms.promotion import standard_promotion
 
 
 class Evolution(NamedTuple):

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxou.linalg import portable_inverse as portable
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.options import forward_tolerance
-from jaxou.linalg.portable import inverse as portable
-from jaxou.linalg.primitives import Results, define_kernel
-from jaxou.linalg.promotion import standard_promotion
+from jaxou.transforms.primitives import Results, define_kernel
+from jaxou.transforms.promotion import standard_promotion
 
 
 class Inverse(NamedTuple):

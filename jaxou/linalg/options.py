@@ -1,14 +1,11 @@
 """What a solve can be asked for, and how exact its answer has to be."""
 
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxou import runtime
-
-MethodName = Literal["auto", "kronecker", "schur", "doubling"]
-METHODS: tuple[str, ...] = get_args(MethodName)
+from jaxou.base import runtime
 
 _COPIES = 4  # of Kronecker's matrix that are alive at once, at most
 

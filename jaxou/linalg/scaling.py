@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.linalg.batched import magnitude
-from jaxou.linalg.devices import varying_like
+from jaxou.transforms.devices import varying_like
 
 _MAX_BALANCING_STEPS = 64
 

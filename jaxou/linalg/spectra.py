@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxou.linalg.batched import matmul
+from jaxou.linalg.equations.primitive import solve
 from jaxou.linalg.matrices import MATRIX, diagonal, epsilon, symmetric_part
 from jaxou.linalg.options import Options, forward_tolerance
-from jaxou.linalg.promotion import standard_promotion
-from jaxou.linalg.solver import solve
+from jaxou.transforms.promotion import standard_promotion
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxou.base.status import Solution, Status, exact, first_failure
 from jaxou.linalg.matrices import choose
-from jaxou.linalg.stationary import System, solve_stationary
-from jaxou.linalg.stationary_options import Quantity
-from jaxou.linalg.status import Solution, Status, exact, first_failure
 from jaxou.process.core import OUProcess
-from jaxou.process.problem import Problem
-from jaxou.process.stationary import require_stationary_state
+from jaxou.process.observables.problem import Problem
+from jaxou.process.observables.stationary import require_stationary_state
+from jaxou.stationary.options import Quantity
+from jaxou.stationary.primitive import System, solve_stationary
 
 
 class Model(OUProcess):

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from jaxou import drawing
+from jaxou.base import drawing
 from jaxou.fitting.correlations import measured
 from jaxou.fitting.result import Fit
 from jaxou.plot.style import plain

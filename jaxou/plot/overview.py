@@ -9,7 +9,7 @@ import xarray
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxou.linalg.status import SolveError
+from jaxou.base.status import SolveError
 from jaxou.plot import processes, profiles, style, sweeps
 from jaxou.process.core import OUProcess
 

@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
-from jaxou import drawing
+from jaxou.base import drawing
 from jaxou.models.baths import Thermal
 from jaxou.process.core import OUProcess
-from jaxou.process.observables import check_offered
+from jaxou.process.observables.declaration import check_offered
 
 
 def fdr_spectrum(process: OUProcess, *, ax: Axes | None = None) -> Axes:

@@ -6,10 +6,10 @@ import xarray
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxou import drawing
+from jaxou.base import drawing
+from jaxou.base.arguments import as_numeric
+from jaxou.base.types import ArrayLike
 from jaxou.extremal.result import ExtremalProfile
-from jaxou.linalg.arguments import as_numeric
-from jaxou.linalg.types import ArrayLike
 from jaxou.models.baths import Thermal
 from jaxou.plot import style
 from jaxou.process.core import OUProcess

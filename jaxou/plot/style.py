@@ -4,7 +4,7 @@ import re
 
 import xarray
 
-from jaxou.drawing import OBJECTIVES
+from jaxou.base.drawing import OBJECTIVES
 
 _SYMBOLS = OBJECTIVES | {
     "heat_currents": "q_b",

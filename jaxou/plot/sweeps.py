@@ -8,9 +8,9 @@ import xarray
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from jaxou.drawing import COLOURS, MISSING, axes_or_new, next_colour
-from jaxou.linalg.arguments import check_choice
-from jaxou.linalg.status import Status
+from jaxou.base.arguments import check_choice
+from jaxou.base.drawing import COLOURS, MISSING, axes_or_new, next_colour
+from jaxou.base.status import Status
 from jaxou.plot import style
 
 _MOST_VALUES = 1000  # along one axis; more than a figure can show

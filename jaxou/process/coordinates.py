@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxou.base.arguments import as_arrays, broadcast_batches
+from jaxou.base.labels import Labels
+from jaxou.base.types import ArrayLike
 from jaxou.linalg import matrices as mx
-from jaxou.linalg.arguments import as_arrays, broadcast_batches
 from jaxou.linalg.batched import matmul
-from jaxou.linalg.devices import Kind, per_device
 from jaxou.linalg.inverse import invert
-from jaxou.linalg.labels import Labels
-from jaxou.linalg.promotion import program
-from jaxou.linalg.types import ArrayLike
-from jaxou.process.base import Process
-from jaxou.process.conservation import flushed
+from jaxou.process.conserved.conservation import flushed
+from jaxou.process.definition.base import Process
+from jaxou.transforms.devices import Kind, per_device
+from jaxou.transforms.promotion import program
 
 
 class Matrices(NamedTuple):

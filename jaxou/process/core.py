@@ -5,26 +5,19 @@ from typing import Literal, overload
 import jax
 from jax import Array
 
-from jaxou.linalg.arguments import check_choice
-from jaxou.linalg.options import METHODS, MethodName
-from jaxou.linalg.status import Solution, deliver
-from jaxou.linalg.types import ArrayLike
-from jaxou.process import (
-    dissipation,
-    fluctuations,
-    relaxation,
-    sampling,
-    stationary,
-    summary,
-    transient,
-)
-from jaxou.process import irreversibility as imbalance
-from jaxou.process import subspace as subspace  # it adds to the observables
-from jaxou.process.base import Process
-from jaxou.process.construction import checked
+from jaxou.base.arguments import check_choice
+from jaxou.base.status import Solution, deliver
+from jaxou.base.types import METHODS, ArrayLike, MethodName
+from jaxou.process import summary
+from jaxou.process.conserved import subspace as subspace  # it adds to the observables
 from jaxou.process.coordinates import transformed
-from jaxou.process.diagnosis import Explanations
-from jaxou.process.likelihood import log_likelihood
+from jaxou.process.definition.base import Process
+from jaxou.process.definition.construction import checked
+from jaxou.process.failures.diagnosis import Explanations
+from jaxou.process.observables import dissipation, fluctuations, relaxation, stationary, transient
+from jaxou.process.observables import irreversibility as imbalance
+from jaxou.process.paths import sampling
+from jaxou.process.paths.likelihood import log_likelihood
 
 
 class OUProcess(Process):

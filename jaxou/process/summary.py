@@ -5,9 +5,9 @@ import html
 import jax
 import numpy as np
 
-from jaxou.linalg.status import count_statuses, format_counts
-from jaxou.process.base import Process
-from jaxou.process.dissipation import entropy_production
+from jaxou.base.status import count_statuses, format_counts
+from jaxou.process.definition.base import Process
+from jaxou.process.observables.dissipation import entropy_production
 
 _MOST_WORK = 10**9  # showing a process must not start a long computation
 

@@ -10,15 +10,16 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from jaxou import limits, runtime
-from jaxou.linalg.options import MethodName
-from jaxou.linalg.status import Status, count_statuses, warn_of_failures
-from jaxou.paths import local_path
-from jaxou.sweeping import labels, workers
-from jaxou.sweeping.builders import Model
-from jaxou.sweeping.plan import Chunk, Plan
-from jaxou.sweeping.points import with_points
-from jaxou.sweeping.progress import progress_bar
+from jaxou.base import limits, runtime
+from jaxou.base.paths import local_path
+from jaxou.base.progress import progress_bar
+from jaxou.base.status import Status, count_statuses, warn_of_failures
+from jaxou.base.types import MethodName
+from jaxou.sweeping.execution import workers
+from jaxou.sweeping.grid.points import with_points
+from jaxou.sweeping.plan import labels
+from jaxou.sweeping.plan.builders import Model
+from jaxou.sweeping.plan.chunks import Chunk, Plan
 
 if TYPE_CHECKING:
     import xarray
@@ -127,8 +128,8 @@ def run_to_store(
     replace: bool = False,
 ) -> tuple["xarray.Dataset", Counts, int]:
     """Compute what the store lacks. Also returns how many points it had already."""
-    from jaxou.sweeping import layout
-    from jaxou.sweeping import store as stores
+    from jaxou.sweeping.store import folder as stores
+    from jaxou.sweeping.store import layout
 
     counts, computed = Counts(), 0
     with (
@@ -165,7 +166,7 @@ def _run(
     if client is None:
         yield from workers.run_locally(plan, chunks, stage)
     else:
-        from jaxou.sweeping import cluster
+        from jaxou.sweeping.execution import cluster
 
         yield from cluster.run(plan, chunks, stage, client)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
-from jaxou.linalg.types import ArrayLike
+from jaxou.base.types import ArrayLike
 
 Numbers = np.ndarray | float
 

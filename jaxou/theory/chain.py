@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from jaxou.linalg.types import ArrayLike
+from jaxou.base.types import ArrayLike
 from jaxou.theory import ring
 from jaxou.theory._tools import (
     coupling,

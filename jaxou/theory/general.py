@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxou.linalg.types import ArrayLike
+from jaxou.base.types import ArrayLike
 from jaxou.theory._tools import matrix, real, require
 
 __all__ = [

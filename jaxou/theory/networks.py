@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from scipy import fft, special
 
-from jaxou.linalg.types import ArrayLike
+from jaxou.base.types import ArrayLike
 from jaxou.theory._tools import each, matrix, one_size, positive, real, require, whole
 
 __all__ = [

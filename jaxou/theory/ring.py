@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxou.linalg.types import ArrayLike
+from jaxou.base.types import ArrayLike
 from jaxou.theory import _tools
 from jaxou.theory._tools import coupling, decay, quotient, real, rise, tanh_mass, whole
 

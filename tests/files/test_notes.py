@@ -11,7 +11,7 @@ import jaxou
 from jaxou.files import exports
 from jaxou.files.inputs import read_profiles
 from jaxou.files.spec import SweepSpec
-from jaxou.sweeping.points import with_points
+from jaxou.sweeping.grid.points import with_points
 
 COLUMNS = {"R": [1.5, 2, 3], "L": [4, 5, 6]}
 B = np.array([[2.5, -1, 0], [-0.25, 3, 1e-5], [0, -12.5, 4]])

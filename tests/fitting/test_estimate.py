@@ -7,7 +7,8 @@ import scipy.linalg
 import xarray
 
 import jaxou
-from jaxou.fitting import bootstrap, inference, progress, samples
+from jaxou.fitting import progress, samples
+from jaxou.fitting.uncertainty import bootstrap, inference
 
 import oracles
 

@@ -10,7 +10,7 @@ import pytest
 import scipy.linalg
 
 import jaxou
-from jaxou.fitting.transitions import Point, Transitions
+from jaxou.fitting.likelihood.transitions import Point, Transitions
 
 B, D, PHI = np.array([[2.0, -1], [-1, 2]]), np.diag([10.0, 1]), 2.025
 LAW = np.array([[1.0, -1], [-1, 1]])

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxou.fitting.recording import as_recording
+from jaxou.recordings.recording import as_recording
 
 X = np.random.default_rng(0).normal(size=(60, 2))
 FRAME = pd.DataFrame(X, columns=["a", "b"])

@@ -12,7 +12,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxou
-from jaxou.process.observables import OBSERVABLES
+from jaxou.process.observables.declaration import OBSERVABLES
 
 jax.config.update("jax_num_cpu_devices", 4)
 

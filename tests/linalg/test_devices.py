@@ -15,8 +15,8 @@ from jaxou import (
     solve_lyapunov,
     solve_sylvester,
 )
-from jaxou.linalg.portable import qr_iteration
-from jaxou.linalg.promotion import standard_promotion
+from jaxou.linalg.equations import qr_iteration
+from jaxou.transforms.promotion import standard_promotion
 
 from interpreter import run
 from marks import slow_but

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from jaxou import Status, runtime, solve_discrete_lyapunov, solve_lyapunov, solve_sylvester
+from jaxou import Status, solve_discrete_lyapunov, solve_lyapunov, solve_sylvester
+from jaxou.base import runtime
 
 import systems
 from oracles import METHODS, assert_close, backward_error, gaussian, stable

@@ -6,15 +6,18 @@ import jax
 import numpy as np
 import pytest
 
-from jaxou.linalg import stationary, tiling
+from jaxou.linalg.equations import doubling, units
+from jaxou.linalg.equations import portable as solver
+from jaxou.linalg.equations.primitive import solve
 from jaxou.linalg.options import Options
-from jaxou.linalg.portable import currents, doubling, solver, units
-from jaxou.linalg.promotion import standard_promotion
-from jaxou.linalg.solver import solve
-from jaxou.linalg.stationary_options import Quantity, Request
-from jaxou.models.chain import entropy as chain
-from jaxou.models.chain import quadrature
 from jaxou.models.networks import entropy as network
+from jaxou.models.spins import chain_entropy as chain
+from jaxou.models.spins import chain_quadrature as quadrature
+from jaxou.stationary import currents
+from jaxou.stationary import primitive as stationary
+from jaxou.stationary.options import Quantity, Request
+from jaxou.transforms import tiling
+from jaxou.transforms.promotion import standard_promotion
 
 import systems
 from oracles import entrywise_error, gaussian, positive, stable

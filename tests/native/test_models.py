@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from jaxou import Status
-from jaxou.linalg.promotion import standard_promotion
-from jaxou.models.chain import entropy as chain
 from jaxou.models.networks import entropy as network
+from jaxou.models.spins import chain_entropy as chain
+from jaxou.transforms.promotion import standard_promotion
 
 import oracles
 

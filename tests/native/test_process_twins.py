@@ -6,9 +6,10 @@ import jax
 import numpy as np
 import pytest
 
-from jaxou.linalg import cholesky, expm, inverse, stationary
-from jaxou.linalg.promotion import standard_promotion
-from jaxou.linalg.stationary_options import Quantity, Request
+from jaxou.linalg import cholesky, expm, inverse
+from jaxou.stationary import primitive as stationary
+from jaxou.stationary.options import Quantity, Request
+from jaxou.transforms.promotion import standard_promotion
 
 import systems
 from marks import slow_but

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import pytest
 
+from jaxou.linalg.equations.portable import solve_batch
+from jaxou.linalg.equations.primitive import solve
 from jaxou.linalg.options import Options
-from jaxou.linalg.portable.solver import solve_batch
-from jaxou.linalg.promotion import standard_promotion
-from jaxou.linalg.solver import solve
+from jaxou.transforms.promotion import standard_promotion
 
 import systems
 from marks import slow_but

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxou
 from jaxou.fitting.correlations import measured
-from jaxou.fitting.recording import as_recording
 from jaxou.plot.fits import overview
+from jaxou.recordings.recording import as_recording
 
 
 def rotating(samples, dt=0.1):

@@ -9,7 +9,7 @@ import pytest
 import scipy.linalg
 
 from jaxou import CyclicProcess, OUProcess, SolveError, Status
-from jaxou.process.diagnosis import Explanations
+from jaxou.process.failures.diagnosis import Explanations
 
 import systems
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 
 from jaxou import OUProcess, SolveError, SpinChain, Status
-from jaxou.sweeping.program import compiler_options
+from jaxou.sweeping.plan.program import compiler_options
 
 import oracles
 from marks import slow_but

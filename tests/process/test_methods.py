@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxou import OUProcess, RLNetwork, SpinRing
-from jaxou.process.observables import OBSERVABLES
+from jaxou.process.observables.declaration import OBSERVABLES
 
 ROTOR = OUProcess([[3, 0.5], [-0.5, 3]], np.eye(2))
 NEEDS_NO_SOLVE = (

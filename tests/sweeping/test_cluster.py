@@ -17,7 +17,7 @@ import pytest
 import xarray
 
 from jaxou import SpinRing, sweep
-from jaxou.sweeping import cluster
+from jaxou.sweeping.execution import cluster
 
 from commands import jaxou
 

@@ -15,7 +15,7 @@ from jaxou import (
     profiles,
     sweep,
 )
-from jaxou.process.observables import OBSERVABLES
+from jaxou.process.observables.declaration import OBSERVABLES
 
 import oracles
 from oracles import assert_close

@@ -14,7 +14,7 @@ from jaxou import (
     profiles,
     sweep,
 )
-from jaxou.sweeping.plan import Plan
+from jaxou.sweeping.plan.chunks import Plan
 
 import oracles
 from oracles import assert_close, derivative

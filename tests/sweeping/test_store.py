@@ -17,8 +17,8 @@ import xarray
 import zarr
 
 from jaxou import RLNetwork, SolveWarning, SpinChain, SpinRing, Status, profiles, sweep
-from jaxou.sweeping import store as stores
-from jaxou.sweeping.plan import Plan
+from jaxou.sweeping.plan.chunks import Plan
+from jaxou.sweeping.store import folder as stores
 
 import oracles
 from commands import jaxou

@@ -13,7 +13,7 @@ import pandas
 import pytest
 
 from jaxou import RCNetwork, RLNetwork, SpinChain, SpinRing, profiles, sweep
-from jaxou.sweeping.program import Program
+from jaxou.sweeping.plan.program import Program
 
 import oracles
 
@@ -24,7 +24,7 @@ RING = {"N": 6, "K": np.linspace(0.1, 0.4, 60), "V": np.linspace(1, 2, 50)}
 def test_chunks_spread_over_all_devices():
     code = """
 import collections, numpy as np, jaxou
-from jaxou.sweeping.program import Program
+from jaxou.sweeping.plan.program import Program
 used, call = collections.Counter(), Program.__call__
 Program.__call__ = lambda self, device, *x: used.update([device.id]) or call(self, device, *x)
 V = np.linspace(1, 2, 9001)
@@ -41,9 +41,9 @@ print(sorted(used), np.allclose(ds.entropy_production, 4 * V**2, rtol=1e-13))
 def test_a_gpu_gets_its_next_chunk_before_the_last_one_is_back(monkeypatch):
     gpu, call, pair = SimpleNamespace(platform="gpu"), Program.__call__, threading.Barrier(2)
     machine = SimpleNamespace(config=jax.config, Device=jax.Device, local_devices=lambda **_: [gpu])
-    monkeypatch.setattr("jaxou.sweeping.workers.jax", machine)
-    monkeypatch.setattr("jaxou.limits.cores", lambda: 1)
-    monkeypatch.setattr("jaxou.runtime.on_cpu", lambda: False)
+    monkeypatch.setattr("jaxou.sweeping.execution.workers.jax", machine)
+    monkeypatch.setattr("jaxou.base.limits.cores", lambda: 1)
+    monkeypatch.setattr("jaxou.base.runtime.on_cpu", lambda: False)
     batches = []
 
     def on_the_gpu(program, device, N, points, arguments):

@@ -39,7 +39,7 @@ def test_theory_and_the_solvers_never_import_each_other(root):
         ours = [module for module in imported if module.startswith("jaxou")]
         if path == root / "jaxou/linalg/types.py":
             assert not ours  # so that both sides may share its annotations
-        ours = [module for module in ours if module != "jaxou.linalg.types"]
+        ours = [module for module in ours if module != "jaxou.base.types"]
         assert all(("theory" in module) == (path.parent.name == "theory") for module in ours), path
 
 

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas
 
-from jaxou.files import limits, variables
+from jaxou.files import limits
+from jaxou.files.formats import variables
+from jaxou.files.formats.variables import Variable, Variables
 from jaxou.files.limits import RefusedError
 from jaxou.files.recordings import dates
 from jaxou.files.recordings.columns import Column, Contents, Kind, Request, choose
 from jaxou.files.source import Source
-from jaxou.files.variables import Variable, Variables
-from jaxou.fitting.labelled import is_run_name, is_time_name, unit_in
+from jaxou.recordings.labelled import is_run_name, is_time_name, unit_in
 
 _PEEK = 1000
 

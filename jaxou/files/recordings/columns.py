@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxou.base.arguments import suggest
 from jaxou.files.limits import RefusedError
-from jaxou.fitting.labelled import is_count_name, is_run_name, is_time_name
-from jaxou.linalg.arguments import suggest
-from jaxou.sweeping.points import is_note_name
+from jaxou.recordings.labelled import is_count_name, is_run_name, is_time_name
+from jaxou.sweeping.grid.points import is_note_name
 
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _SHORT = {"yr": "year", "mon": "month", "mo": "month"}

@@ -10,7 +10,7 @@ import pandas
 
 from jaxou.files.limits import RefusedError
 from jaxou.files.recordings.columns import CALENDAR, Kind
-from jaxou.fitting import clock
+from jaxou.recordings import clock
 
 _CLOCK = (
     r"(?:(?P<days>\d+) days?,? )?(?P<h>\d+):(?P<m>\d\d)(?::(?P<s>\d\d))?(?:[.,](?P<part>\d+))?"

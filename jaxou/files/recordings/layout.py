@@ -12,7 +12,7 @@ from jaxou.files.limits import RefusedError
 from jaxou.files.recordings import dates
 from jaxou.files.recordings.columns import Column, Kind
 from jaxou.files.text import Row
-from jaxou.fitting.labelled import is_time_name, unit_in
+from jaxou.recordings.labelled import is_time_name, unit_in
 
 MISSING = frozenset(
     ["", "-", "--", "–", "—", ".", "?", "NA", "na", "N/A", "n/a", "<NA>", "NaT", "NaN", "nan",

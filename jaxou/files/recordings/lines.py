@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import IO
 
-from jaxou import runtime
+from jaxou.base import runtime
 from jaxou.files import limits, text
 from jaxou.files.limits import RefusedError
 from jaxou.files.recordings.columns import Kind

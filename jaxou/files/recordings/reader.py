@@ -5,12 +5,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxou.files import arrays, limits
+from jaxou.files import limits
+from jaxou.files.formats import arrays
 from jaxou.files.recordings import binary, dates, stream
 from jaxou.files.recordings.columns import Contents, Kind, Request, name_of
 from jaxou.files.source import Source
-from jaxou.fitting.labelled import Run
-from jaxou.fitting.recording import Recording, assemble
+from jaxou.recordings.labelled import Run
+from jaxou.recordings.recording import Recording, assemble
 
 _PLACEHOLDERS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
 

@@ -17,14 +17,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxou.base.status import Solution, Status, first_failure
 from jaxou.linalg.batched import matmul
+from jaxou.linalg.equations.compensated import Wide, subtract_products
+from jaxou.linalg.equations.primitive import solve
 from jaxou.linalg.matrices import antisymmetric_part, choose, epsilon, symmetric_part
 from jaxou.linalg.options import Options, forward_tolerance, round_off
-from jaxou.linalg.portable.compensated import Wide, subtract_products
-from jaxou.linalg.promotion import standard_promotion
-from jaxou.linalg.solver import solve
-from jaxou.linalg.status import Solution, Status, first_failure
-from jaxou.process.pytree import fill_padding
+from jaxou.process.definition.pytree import fill_padding
+from jaxou.transforms.promotion import standard_promotion
 
 _MOST_CORRECTIONS = 4
 

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxou.linalg.status import INFINITE, Solution
+from jaxou.base.status import INFINITE, Solution
 from jaxou.models.baths.balance import Baths, solve_balance
 from jaxou.process.core import OUProcess
-from jaxou.process.observables import BATHS, observable
-from jaxou.process.problem import Problem
+from jaxou.process.observables.declaration import BATHS, observable
+from jaxou.process.observables.problem import Problem
 
 
 @observable(BATHS)

@@ -6,19 +6,19 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxou.base.arguments import as_arrays, square_size
+from jaxou.base.labels import align
+from jaxou.base.status import Solution, Status, first_failure
+from jaxou.base.types import ArrayLike
 from jaxou.linalg import matrices as mx
-from jaxou.linalg.arguments import as_arrays, square_size
 from jaxou.linalg.batched import matmul
-from jaxou.linalg.labels import align
 from jaxou.linalg.options import round_off
-from jaxou.linalg.promotion import standard_promotion
-from jaxou.linalg.stationary_options import Quantity
-from jaxou.linalg.status import Solution, Status, first_failure
-from jaxou.linalg.types import ArrayLike
 from jaxou.models.baths.balance import Baths
 from jaxou.models.baths.heat import Thermal
-from jaxou.process.construction import checked
-from jaxou.process.pytree import derived, fill_padding
+from jaxou.process.definition.construction import checked
+from jaxou.process.definition.pytree import derived, fill_padding
+from jaxou.stationary.options import Quantity
+from jaxou.transforms.promotion import standard_promotion
 
 AXES = {"stiffness": "nn", "coupling": "bn", "T": "b", "reversible": "nn", "parity": "n"}
 """Which of each parameter's axes run over the variables, and which over the baths."""

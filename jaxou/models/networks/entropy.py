@@ -13,15 +13,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxou.base.status import Solution, Status, exact, first_failure, tangent_of
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.generators import indices, wave
 from jaxou.linalg.matrices import epsilon
 from jaxou.linalg.options import forward_tolerance
-from jaxou.linalg.primitives import Results, define_kernel
-from jaxou.linalg.promotion import standard_promotion
-from jaxou.linalg.status import Solution, Status, exact, first_failure, tangent_of
-from jaxou.linalg.tiling import common, map_tiles
 from jaxou.models.networks.modes import Size, eigenvalues
+from jaxou.transforms.primitives import Results, define_kernel
+from jaxou.transforms.promotion import standard_promotion
+from jaxou.transforms.tiling import common, map_tiles
 
 _TILE = 2**24  # temperatures
 _TOGETHER = 8  # rows of a double sum in one kernel

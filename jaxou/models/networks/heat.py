@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxou.base.status import Solution, Status, exact, first_failure
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.matrices import epsilon
 from jaxou.linalg.options import forward_tolerance
-from jaxou.linalg.primitives import Results, define_kernel
-from jaxou.linalg.status import Solution, Status, exact, first_failure
-from jaxou.linalg.tiling import common
 from jaxou.models.networks.entropy import _Tables
 from jaxou.models.networks.modes import Size, eigenvalues
+from jaxou.transforms.primitives import Results, define_kernel
+from jaxou.transforms.tiling import common
 
 
 def heat_currents(T: Array, n: Size, power: int | Array) -> tuple[Array, Array]:

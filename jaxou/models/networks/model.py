@@ -7,16 +7,16 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxou.linalg.arguments import as_arrays
+from jaxou.base.arguments import as_arrays
+from jaxou.base.status import Status, first_failure
+from jaxou.base.types import ArrayLike
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.matrices import antisymmetric_part, symmetric_part
-from jaxou.linalg.status import Status, first_failure
-from jaxou.linalg.types import ArrayLike
 from jaxou.models.base import Model
 from jaxou.models.baths.balance import Baths
 from jaxou.models.baths.heat import Thermal
 from jaxou.models.networks import modes
-from jaxou.process.pytree import derived, fill_padding
+from jaxou.process.definition.pytree import derived, fill_padding
 
 
 class Network(Model, Thermal):

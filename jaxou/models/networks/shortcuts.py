@@ -3,18 +3,22 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxou.base.status import Status
 from jaxou.linalg.expm import Evolution, decay_of_modes, relaxed
 from jaxou.linalg.matrices import antisymmetric_part, epsilon, symmetric_part
 from jaxou.linalg.options import forward_tolerance
-from jaxou.linalg.status import Status
 from jaxou.models.baths.heat import bath_entropy_production, heat_currents
 from jaxou.models.networks import entropy, heat, modes
 from jaxou.models.networks.model import Network
-from jaxou.process.dissipation import entropy_production
-from jaxou.process.irreversibility import inverse_onsager, irreversibility, whitened_irreversibility
-from jaxou.process.problem import Problem
-from jaxou.process.relaxation import evolution, spectral_gap, spectrum
-from jaxou.process.stationary import covariance
+from jaxou.process.observables.dissipation import entropy_production
+from jaxou.process.observables.irreversibility import (
+    inverse_onsager,
+    irreversibility,
+    whitened_irreversibility,
+)
+from jaxou.process.observables.problem import Problem
+from jaxou.process.observables.relaxation import evolution, spectral_gap, spectrum
+from jaxou.process.observables.stationary import covariance
 
 
 @entropy_production.shortcut(Network)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jaxlib.version
 
-from jaxou import limits
+from jaxou.base import limits
 from jaxou.native.choice import INSTRUCTION_SETS, VARIABLE, chosen
 
 TARGET = "jaxou_kernel"

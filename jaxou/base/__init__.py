@@ -1,0 +1,1 @@
+"""What every layer needs: arguments, labels, statuses, and the limits of the machine."""

@@ -1,0 +1,1 @@
+"""One reader for each binary format, and the choice among them."""

@@ -1,0 +1,121 @@
+"""netCDF 3, and HDF5 files with or without the conventions of netCDF 4.
+
+xarray is not used: it loads every coordinate, of any size, and follows links to other files.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from jaxou.files import limits
+from jaxou.files.formats.variables import Variable, Variables, refused, strings
+from jaxou.files.text import decode_label
+
+# What netCDF leaves where nothing was written, unless the variable has its own _FillValue.
+_DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+_ONLY_A_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
+
+
+@contextlib.contextmanager
+def classic(file: IO[bytes]) -> Iterator[Variables]:
+    import scipy.io
+
+    def copy(data: np.ndarray) -> np.ndarray:
+        limits.check_size(data.shape)
+        return data.copy()
+
+    with scipy.io.netcdf_file(file, mmap=True) as opened:
+        yield {
+            name.encode("latin1").decode(errors="replace"): _variable(
+                partial(copy, x.data), x.data.shape, x.data.dtype, x.dimensions, vars(x)
+            )
+            for name, x in opened.variables.items()
+        }
+
+
+@contextlib.contextmanager
+def hierarchical(path: Path) -> Iterator[Variables]:
+    import h5py
+
+    from jaxou.files.formats import hdf5
+
+    with h5py.File(path, "r", locking="best-effort") as file:
+        items, variables = hdf5.walk(file), {}
+        paths = {x.id: name for name, x in reversed(items.items()) if isinstance(x, h5py.Dataset)}
+        for name, item in items.items():
+            if isinstance(item, str):
+                variables[name] = refused(item)
+            if not isinstance(item, h5py.Dataset) or _ONLY_A_DIMENSION in _bytes(item, "NAME"):
+                continue
+            scales = item.attrs.get("DIMENSION_LIST", ())
+            dims = tuple(paths.get(file[x[0]].id, "") if len(x) else "" for x in scales)
+            dims = (paths[item.id],) if item.is_scale else dims
+            dtype = np.dtype(object) if hdf5.is_text(item) and item.dtype != "S1" else item.dtype
+            load = partial(hdf5.load, item)
+            variables[name] = _variable(load, item.shape or (), dtype, dims, item.attrs)
+        yield variables
+
+
+def _bytes(item: Any, attribute: str) -> bytes:
+    value = item.attrs.get(attribute, b"")
+    return value if isinstance(value, bytes) else str(value).encode()
+
+
+def _variable(
+    load: Callable[[], np.ndarray],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    dims: tuple[str, ...],
+    attributes: Mapping[str, Any],
+) -> Variable:
+    if dtype == "S1" and dims and shape:  # characters, along the last dimension
+
+        def words() -> np.ndarray:
+            return strings(np.ascontiguousarray(load()).view(f"S{shape[-1]}")[..., 0])
+
+        return Variable(shape[:-1], words, True, dims[: len(shape) - 1])
+    if dtype.kind in "OS":
+        return Variable(shape, lambda: strings(load()), True, dims)
+    told = {name: attributes.get(name) for name in ("units", "coordinates", "bounds")}
+    told = {k: decode_label(x) if isinstance(x, bytes) else x for k, x in told.items()}
+    roles = {name: value for name, value in told.items() if isinstance(value, str)}
+    return Variable(shape, lambda: _unpacked(load(), attributes, bool(dims)), False, dims, roles)
+
+
+def _unpacked(stored: np.ndarray, attributes: Mapping[str, Any], is_netcdf: bool) -> np.ndarray:
+    """stored × scale_factor + add_offset, and NaN for what is missing, as in the CF conventions."""
+    if stored.dtype.kind not in "iuf":
+        return stored
+    default: Any = _DEFAULT_FILLS.get(stored.dtype.str[1:], []) if is_netcdf else []
+    missing = np.zeros(stored.shape, bool)
+    for marks in (attributes.get("_FillValue", default), attributes.get("missing_value", [])):
+        marks = np.asarray(marks, stored.dtype if stored.dtype.kind == "f" else None)
+        missing |= np.isin(stored, marks)
+    low, high = attributes.get("valid_range", (None, None))
+    low, high = attributes.get("valid_min", low), attributes.get("valid_max", high)
+    if stored.dtype.kind == "i" and attributes.get("_Unsigned") in ("true", b"true"):
+        unsigned = stored.dtype.str.replace("i", "u")
+        stored = stored.view(unsigned)
+        low, high = (x if x is None else np.asarray(x).astype(unsigned) for x in (low, high))
+    for bound, outside in [(low, np.less), (high, np.greater)]:
+        if bound is not None:
+            missing |= outside(stored, np.ravel(bound)[0])
+    values = stored.astype(float, copy=False)
+    for name, apply in [("scale_factor", np.multiply), ("add_offset", np.add)]:
+        if name in attributes:
+            apply(values, float(np.ravel(attributes[name])[0]), out=values)
+    values[missing] = np.nan
+    return values

@@ -1,0 +1,100 @@
+"""The cells of one sheet of an .xlsx workbook. Formulas are never evaluated."""
+
+import contextlib
+import datetime
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+import openpyxl
+from openpyxl.cell.read_only import EMPTY_CELL
+
+from jaxou.files import limits, text
+from jaxou.files.formats.variables import choose
+from jaxou.files.limits import RefusedError
+from jaxou.files.source import Source
+from jaxou.files.text import Exact, Row
+
+_LAST_ROW = 2**20
+
+
+def read(archive: zipfile.ZipFile, source: Source, usual: str) -> list[Row]:
+    """The rows that are not empty."""
+    parts = _unpacked(archive)
+    with _opened(parts, values=True) as book:
+        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        shown = (k for k, x in sheets.items() if x.sheet_state == "visible")
+        likely = [] if source.variable else [k for k in shown if _has_numbers(sheets[k])]
+        name = choose(sheets, likely or sheets, source, usual, "sheet")
+        # Programs that cannot calculate save no result, or save 0 and ask for a recalculation.
+        stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
+        rows, doubtful = [], set()
+        for line, cells in _cells(sheets[name]):
+            words = [_as_text(cell.value) for cell in cells]
+            if any(words) and not text.is_remark(words):
+                rows.append(Row(line, words))
+            doubtful |= {
+                (line, cell.column)
+                for cell in cells
+                if cell is not EMPTY_CELL and cell.data_type == "n"
+                if cell.value is None or (stale and cell.value == 0)
+            }
+    if doubtful:
+        _check_formulas(parts, name, doubtful)
+    return rows
+
+
+def _unpacked(archive: zipfile.ZipFile) -> bytes:
+    """A copy with no compression, so that no part can be larger than it claims."""
+    limits.check_text(sum(part.file_size for part in archive.infolist()), "an unpacked workbook")
+    with zipfile.ZipFile(copy := io.BytesIO(), "w") as plain:
+        for part in archive.infolist():
+            if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise RefusedError("the file is damaged (it is not packed as a workbook is)")
+            with archive.open(part) as stream:
+                plain.writestr(part.filename, stream.read(part.file_size + 1))
+    return copy.getvalue()
+
+
+def _opened(parts: bytes, values: bool) -> contextlib.closing[Any]:
+    options = {"read_only": True, "data_only": values, "keep_links": False}
+    return contextlib.closing(openpyxl.load_workbook(io.BytesIO(parts), **options))
+
+
+def _cells(sheet: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
+    sheet.reset_dimensions()  # some programs declare too few rows
+    count = 0
+    for line, cells in enumerate(sheet.iter_rows(), start=1):
+        count += len(cells)
+        if count > limits.MOST_NUMBERS or line > _LAST_ROW:
+            raise RefusedError(
+                f"the sheet is over the limit of {limits.MOST_NUMBERS:,} cells, blank ones "
+                f"included, or of {_LAST_ROW:,} rows"
+            )
+        if cells:
+            yield line, cells
+
+
+def _has_numbers(sheet: Any) -> bool:
+    return any(text.is_number(_as_text(x.value)) for _, cells in _cells(sheet) for x in cells)
+
+
+def _check_formulas(parts: bytes, name: str, doubtful: set[tuple[int, int]]) -> None:
+    with _opened(parts, values=False) as book:
+        for line, cells in _cells(book[name]):
+            for cell in cells:
+                if cell.data_type == "f" and (line, cell.column) in doubtful:
+                    raise RefusedError(
+                        f"the formula in {cell.coordinate} has no saved result; open the workbook "
+                        "in a spreadsheet, recalculate it and save it"
+                    )
+
+
+def _as_text(value: object) -> str:
+    if type(value) in (int, float):
+        return Exact(repr(value))
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    return "" if value is None else " ".join(str(value).split())

@@ -1,0 +1,106 @@
+"""The log-likelihood of a recording, with its gradient and Fisher's information."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxou.fitting.likelihood.filtering import innovations
+from jaxou.fitting.likelihood.transitions import Point, Transitions
+from jaxou.fitting.progress import Progress
+from jaxou.fitting.samples import Block, Samples
+
+
+class Score(NamedTuple):
+    value: float
+    gradient: np.ndarray
+    information: np.ndarray
+
+    def plus(self, other: "Score") -> "Score":
+        return Score(*(x + y for x, y in zip(self, other, strict=True)))  # type: ignore[operator]
+
+
+def filtered(samples: Samples, point: Point, slopes: Point, progress: Progress) -> Score | None:
+    """Of any recording. None if the process gives it no density."""
+    count = len(slopes.B)
+    total = Score(0.0, np.zeros(count), np.zeros((count, count)))
+    for chunk in innovations(samples.blocks(), point, slopes, samples.is_even):
+        if not (chunk.variance > 0).all():
+            return None
+        spread = np.sqrt(chunk.variance)
+        error = (chunk.error / spread).ravel()
+        shift = (chunk.error_slopes / spread).reshape(count, -1)
+        widening = (chunk.variance_slopes / chunk.variance).reshape(count, -1)
+        gradient = widening @ (error**2 - 1) / 2 - shift @ error
+        information = shift @ shift.T + widening @ widening.T / 2
+        total = total.plus(Score(chunk.log_densities.sum(), gradient, information))
+        progress.advance(len(spread))
+    return total
+
+
+def paired(samples: Samples, point: Point, slopes: Point) -> Score | None:
+    """Of the complete pairs and the first rows of an even recording, from their sums alone."""
+    (G, W), (dG, dW) = Transitions(point, slopes).over_one_step()
+    one, none = np.eye(samples.N), np.zeros_like(dG)
+
+    def errors(shift: np.ndarray, *terms: np.ndarray) -> np.ndarray:
+        return np.concatenate([shift[..., None], *terms], axis=-1)
+
+    steps = _gaussian(
+        samples.products,
+        (errors((G - one) @ point.mean, one - G, one), W),
+        (errors(dG @ point.mean + slopes.mean @ (G - one).T, -dG, none), dW),
+    )
+    starts = _gaussian(
+        samples.first_products,
+        (errors(-point.mean, one), point.S),
+        (errors(-slopes.mean, none), slopes.S),
+    )
+    return None if steps is None or starts is None else steps.plus(starts)
+
+
+def _gaussian(
+    products: np.ndarray, at: tuple[np.ndarray, np.ndarray], slopes: tuple[np.ndarray, np.ndarray]
+) -> Score | None:
+    """For vectors u = (1, …) with these sums of products, where A u has the covariance C."""
+    (A, C), (dA, dC), n = at, slopes, products[0, 0]
+    try:
+        root = np.linalg.cholesky(C)
+    except np.linalg.LinAlgError:
+        return None
+    white = np.linalg.inv(root)
+    A, dA, dC = white @ A, white @ dA, white @ dC @ white.T
+    squares, both = A @ products @ A.T, ((1, 2), (1, 2))
+    value = -np.trace(squares) / 2 - n * np.log(np.sqrt(2 * np.pi) * root.diagonal()).sum()
+    gradient = np.tensordot(dC, squares - n * np.eye(len(C))) / 2 - np.tensordot(dA, A @ products)
+    information = np.tensordot(dA @ products, dA, both) + n * np.tensordot(dC, dC, both) / 2
+    return Score(value, gradient, information)
+
+
+def unpaired(samples: Samples, point: Point, progress: Progress) -> float:
+    """What the rows that `paired` leaves out add to the log-likelihood: those in and after gaps."""
+    if not samples.unpaired:
+        return 0.0
+    progress.start("bridging the gaps", samples.unpaired)
+    counted: list[np.ndarray] = []
+
+    def blocks() -> Iterator[Block]:
+        """A complete row fixes the state, so each gap needs only the row before it."""
+        in_gap = False
+        for (rows, steps), before, linked in samples.linked_blocks():
+            starts = steps == np.inf
+            left = ~linked & ~(starts & ~np.isnan(rows).any(axis=1))
+            opens = left & ~np.r_[in_gap, left[:-1]] & ~starts
+            places, in_gap = np.flatnonzero(opens[left]), left[-1]
+            counted[:] = [np.insert(np.ones(left.sum(), bool), places, False)]
+            yield Block(
+                np.insert(rows[left], places, before[opens], axis=0),
+                np.insert(steps[left], places, np.inf),
+            )
+
+    total = 0.0
+    for chunk in innovations(blocks(), point, point.fixed(), is_even=True):
+        wanted, counted[0] = np.split(counted[0], [len(chunk.seen)])
+        total += chunk.log_densities[wanted].sum()
+        progress.advance(int(wanted.sum()))
+    return total

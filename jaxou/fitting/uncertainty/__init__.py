@@ -1,0 +1,1 @@
+"""The error bars of a fit, and the tests of its assumptions."""

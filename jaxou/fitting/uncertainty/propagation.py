@@ -1,0 +1,94 @@
+"""The scatter of Φ that follows from the information in a recording, to first order.
+
+Φ is the squared norm of the irreversible current J = B_even S − D, whitened by D and by S.
+"""
+
+import numpy as np
+
+from jaxou.fitting.likelihood.transitions import Point
+from jaxou.fitting.uncertainty import bootstrap
+from jaxou.fitting.uncertainty.inference import Scatter
+
+_DRAWS = 9999
+
+
+def of_model(
+    point: Point,
+    slopes: Point,
+    covariance: np.ndarray,
+    parity: np.ndarray | None,
+    phi: float,
+    rng: np.random.Generator,
+) -> Scatter:
+    """`covariance` is that of the parameters, and `phi` the uncorrected Φ."""
+    errors, variance = _current_errors(point, slopes, covariance, parity)
+    weights = np.linalg.eigvalsh(errors @ errors.T)
+    if phi == np.inf or weights.sum() < 1e-20 * np.trace(point.B):
+        return Scatter.none(phi)
+    return _scatter(weights, phi, variance, rng)
+
+
+def of_free_matrices(
+    point: Point,
+    slopes: Point,
+    covariances: tuple[np.ndarray, np.ndarray],
+    phi: float,
+    duration: float,
+    rng: np.random.Generator,
+) -> Scatter:
+    """`covariances` are the information about the parameters, and its inverse.
+
+    With many variables the next order matters too. It depends mostly on the length of the record,
+    so it is taken from simulations of an even one that lasts as long.
+    """
+    (information, covariance), N = covariances, len(point.B)
+    if N == 1:
+        return Scatter.none(phi)
+    # At equilibrium the errors of Q do not depend on those of S and D, so these are held fixed.
+    i, j = np.triu_indices(N, 1)
+    turns, k = np.zeros((len(i), N, N)), np.arange(len(i))
+    turns[k, i, j], turns[k, j, i] = 1, -1
+    along = (turns @ np.linalg.inv(point.S)).reshape(len(i), -1)
+    currents = (_whitening(point.D) @ turns @ _whitening(point.S).T).reshape(len(i), -1)
+    errors = np.linalg.solve(
+        np.linalg.cholesky(along @ information[: N * N, : N * N] @ along.T), currents
+    )
+    weights = np.linalg.eigvalsh(errors @ errors.T)
+
+    n = max(int(5 * duration * abs(np.linalg.eigvals(point.B)).max()), 200 * N)
+    even = bootstrap.bootstrap(point.B * duration / n, point.S, n, rng, lambda _: None)
+    variance = _current_errors(point, slopes, covariance, None)[1]
+    return _scatter(weights * even.shortness, phi, variance, rng)._replace(gain=even.scatter.gain)
+
+
+def _scatter(weights: np.ndarray, phi: float, variance: float, rng: np.random.Generator) -> Scatter:
+    """At equilibrium, Φ is a sum of squared Gaussians with these variances."""
+    null = rng.standard_normal((_DRAWS, len(weights))) ** 2 @ np.maximum(weights, 0)
+    bias = weights.sum()
+    return Scatter(null, bias, max(phi, 1e-6 * bias), 1.0, variance + null.var())
+
+
+def _current_errors(
+    point: Point, slopes: Point, covariance: np.ndarray, parity: np.ndarray | None
+) -> tuple[np.ndarray, float]:
+    """Independent errors of the whitened current, one to a row, and the variance of Φ."""
+    even = 1 if parity is None else np.outer(parity, parity) > 0
+    B, dB, K, L = point.B * even, slopes.B * even, _whitening(point.D), _whitening(point.S)
+    J = K @ (B @ point.S - point.D) @ L.T
+    dJ = K @ (dB @ point.S + B @ slopes.S - slopes.D) @ L.T
+    gradient = 2 * np.tensordot(dJ, J)
+    gradient -= np.tensordot(K @ slopes.D @ K.T, J @ J.T) + np.tensordot(
+        L @ slopes.S @ L.T, J.T @ J
+    )
+    sizes = np.sqrt(covariance.diagonal())
+    values, vectors = np.linalg.eigh(covariance / sizes / sizes[:, None])
+    root = sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    return root.T @ dJ.reshape(len(dJ), -1), gradient @ covariance @ gradient
+
+
+def _whitening(covariance: np.ndarray) -> np.ndarray:
+    """With a row for each direction that has a variance."""
+    sizes = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
+    values, vectors = np.linalg.eigh(covariance / sizes / sizes[:, None])
+    kept = values > 1e-13
+    return (vectors[:, kept] / np.sqrt(values[kept])).T / sizes

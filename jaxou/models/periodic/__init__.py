@@ -1,0 +1,1 @@
+"""Processes with translation symmetry, whose matrices are diagonal in Fourier space."""

@@ -1,0 +1,1 @@
+"""Processes with conserved quantities, which live on a subspace."""

@@ -1,0 +1,1 @@
+"""The observables, each written once in the file of its topic, and how they become methods."""

@@ -1,0 +1,1 @@
+"""Trajectories of a process: drawing them, and their likelihood."""

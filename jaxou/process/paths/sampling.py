@@ -1,0 +1,102 @@
+"""Exact trajectories: each step draws from the true Gaussian transition, whatever its length."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxou.base.arguments import as_numeric, broadcast_batches
+from jaxou.base.status import Solution, Status
+from jaxou.base.types import ArrayLike
+from jaxou.linalg.generators import gaussian
+from jaxou.linalg.matrices import apply
+from jaxou.process.definition.base import Process
+from jaxou.process.observables.arguments import check_shape, from_number
+from jaxou.process.observables.problem import Problem
+from jaxou.process.observables.relaxation import evolution
+from jaxou.process.observables.stationary import covariance, factors
+from jaxou.transforms.devices import Kind, per_device
+from jaxou.transforms.isolation import isolated
+from jaxou.transforms.promotion import program
+
+
+def sample(
+    process: Process, key: Array, times: ArrayLike, x0: ArrayLike | None, method: str
+) -> Solution:
+    """Check the arguments of `OUProcess.sample`, and draw."""
+    if not isinstance(key, Array):
+        raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r:.40}")
+    times = as_numeric("times", times, real=True)
+    if times.ndim != 1 or not len(times):
+        raise ValueError(f"times must be a 1-D sequence of times, not of shape {times.shape}")
+    if x0 is not None:
+        x0 = as_numeric("x0", process._aligned({"x0": x0}, {"x0": "n"})[0]["x0"], real=True)
+        x0 = x0.astype(process.dtype)
+        check_shape("x0", 1, x0.shape, process.N)
+
+    steps: Array | np.ndarray
+    which: Array | np.ndarray
+    if isinstance(times, jax.core.Tracer):
+        steps = jnp.diff(times, prepend=times[:1] if x0 is None else jnp.zeros_like(times[:1]))
+        which = jnp.arange(len(steps))
+    else:
+        steps, which = _distinct_steps(np.asarray(times, float), x0 is not None)
+    return _draw(method, process, key, steps.astype(process.dtype), which, x0)
+
+
+def _distinct_steps(instants: np.ndarray, from_zero: bool) -> tuple[np.ndarray, np.ndarray]:
+    gaps = np.diff(instants, prepend=0 if from_zero else instants[0])
+    if not (np.isfinite(instants).all() and (gaps >= 0).all()):
+        start = ", and start at 0 (the time of x0) or later" if from_zero else ""
+        raise ValueError(f"times must be finite and in increasing order{start}")
+    # Evenly spaced times have few distinct steps. Rounding their number up saves compilations.
+    distinct, which = np.unique(gaps, return_inverse=True)
+    return np.resize(distinct, min(len(gaps), max(32, 2 ** len(distinct).bit_length()))), which
+
+
+@program(static_argnums=0)
+def _draw(
+    method: str, process: Process, key: Array, steps: Array, which: Array, x0: Array | None
+) -> Solution:
+    starts = {} if x0 is None else {"x0": x0.shape[:-1]}
+    batch = broadcast_batches({"the process": process.batch_shape} | starts)
+    noise = gaussian(key, (*batch, len(which) + 1, process.N), process.dtype)
+    kinds = process._kinds(), Kind(1), Kind(1), Kind(1), Kind(2)
+    return per_device(partial(_paths, method), kinds, process, steps, which, x0, noise)
+
+
+def _paths(
+    method: str, process: Process, steps: Array, which: Array, x0: Array | None, noise: Array
+) -> Solution:
+    batch = noise.shape[:-2]
+    if x0 is not None:
+        x0 = jnp.broadcast_to(x0 if x0.ndim else from_number(x0, 1, process), (*batch, process.N))
+
+    def solve(inputs: tuple[Process, Array, Array, Array | None, Array]) -> Solution:
+        return Problem(inputs[0], method).answer(lambda p: _path(p, *inputs[1:]), batch)
+
+    steps = jnp.broadcast_to(steps, batch + steps.shape)
+    return isolated(solve, (process._broadcast(batch), steps, which, x0, noise))
+
+
+def _path(p: Problem, steps: Array, which: Array, x0: Array | None, noise: Array) -> Array:
+    """x ← G x + √W ξ, where step k has the length steps[which[k]]."""
+    steps, noise = jnp.moveaxis(steps, -1, 0), jnp.moveaxis(noise, -2, 0)
+    start = apply(factors(p, covariance(p)).root, noise[0]) if x0 is None else x0
+    G, W, status = evolution(p, steps, True)
+    p.require(p.process._validity())
+    p.refuse(~jnp.isfinite(steps).all(axis=0), Status.NOT_FINITE)
+    p.refuse((steps < 0).any(axis=0), Status.NOT_POSITIVE)
+    p.require(status.max(axis=0))
+    if x0 is not None:
+        p.refuse(~jnp.isfinite(x0).all(axis=-1), Status.NOT_FINITE)
+    assert W is not None
+    roots = factors(p, W).root
+
+    def advance(x: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = apply(G[step[0]], x) + apply(roots[step[0]], step[1])
+        return x, x
+
+    return jnp.moveaxis(lax.scan(advance, start, (which, noise[1:]))[1], 0, -2)

@@ -1,0 +1,1 @@
+"""Measured time series: their times, runs, gaps and labels, however they were given."""

@@ -1,0 +1,1 @@
+"""From B and D to the covariance S, the irreversibility Q and the entropy production Φ."""

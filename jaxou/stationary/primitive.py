@@ -1,0 +1,145 @@
+"""S, Q and Φ from B and D, as one primitive with its derivative rules.
+
+stationary/currents.py and entropy.py have the methods.
+"""
+
+from collections.abc import Sequence
+from functools import partial, reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxou.base.status import Solution, exact, tangent_of
+from jaxou.linalg import matrices as mx
+from jaxou.linalg.batched import matmul
+from jaxou.linalg.cholesky import factor
+from jaxou.linalg.equations.primitive import solve_tangent
+from jaxou.linalg.options import check_kronecker_memory, kronecker_unknowns
+from jaxou.stationary import portable
+from jaxou.stationary.options import Quantity, Request
+from jaxou.transforms.primitives import Results, define_kernel
+from jaxou.transforms.promotion import standard_promotion
+
+
+class System(NamedTuple):
+    """A process as the kernel sees it, with one batch shape."""
+
+    B: Array
+    D: Array
+    parity: Array | None = None
+    A: Array | None = None
+    """A model's own (B D − D Bᵀ)/2, which rounding B and D would spoil near equilibrium."""
+
+
+def solve_stationary(quantity: Quantity, method: str, system: System) -> Solution:
+    """One quantity, with derivatives of any order. The status covers the validity of B and D."""
+    if system.B.size == 0:
+        batch = system.B.shape[:-2]
+        empty = jnp.zeros(batch, system.B.dtype) if quantity == Quantity.ENTROPY else system.B
+        return exact(empty, jnp.zeros(batch, jnp.int8))
+    if method == "kronecker":
+        check_kronecker_memory(kronecker_unknowns(system.B.shape, True), system.B.dtype)
+    return _solve(Request(method, quantity, system.A is not None), system)
+
+
+def _results(B: Array, D: Array, *third: Array, options: Request) -> Results:
+    matrix, number = (B.shape[-2:], B.dtype), ((), B.dtype)
+    values: dict[Quantity, Results] = {
+        Quantity.ENTROPY: [number],
+        Quantity.ENTROPY_GRADIENT: [number] + [matrix] * (2 + options.is_model),
+    }
+    return [*values.get(options.quantity, [matrix]), ((), np.int8), number]
+
+
+_kernel = define_kernel("stationary", (2, 2, 2), _results, portable.compute)
+
+
+def _run(request: Request, system: System) -> Sequence[Array]:
+    B, D, parity, A = system
+    wanted = None if request.quantity == Quantity.COVARIANCE else A
+    third = wanted if parity is None else parity[..., None, :]
+    return _kernel(B, D, *([] if third is None else [third]), options=request)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(request: Request, system: System) -> Solution:
+    return Solution(*_run(request, system))
+
+
+@_solve.defjvp
+@standard_promotion
+def _solve_jvp(
+    request: Request, primals: tuple[System], tangents: tuple[System]
+) -> tuple[Solution, Solution]:
+    (system,), (change,) = primals, tangents
+    if request.quantity == Quantity.ENTROPY:
+        solution, gradient = _with_gradient(request, system)
+        return solution, tangent_of(solution, _along(gradient, change))
+
+    solution, B, dB = _solve(request, system), system.B, change.B
+    D, dD = mx.symmetric_part(system.D), mx.symmetric_part(change.D)
+    if request.quantity == Quantity.CURRENT:
+        covariance = partial(_solve, request._replace(quantity=Quantity.COVARIANCE))
+        S, dS = jax.jvp(lambda system: covariance(system).value, primals, tangents)
+        B, dB = (mx.even_part(m, system.parity) for m in (B, dB))
+        return solution, tangent_of(solution, matmul(dB, S) + matmul(B, dS) - dD)
+
+    # S and Q solve B X + X Bᵀ = 2D and 2A.
+    if request.quantity == Quantity.COVARIANCE:
+        part, source = mx.symmetric_part, dD
+    else:
+        part = mx.antisymmetric_part
+        source = matmul(dB, D) + matmul(B, dD) if change.A is None else change.A
+    if request.quantity != Quantity.SKEW:
+        source = 2 * part(source - matmul(dB, solution.value))
+        source = solve_tangent(B, None, source, request.options)
+    return solution, tangent_of(solution, part(source))
+
+
+def _matrices(system: System) -> list[Array]:
+    return [m for m in (system.B, system.D, system.A) if m is not None]
+
+
+def _along(gradient: list[Array], change: System) -> Array:
+    return reduce(jnp.add, map(mx.inner, gradient, _matrices(change)))
+
+
+_Gradient = tuple[Solution, list[Array]]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_gradient(request: Request, system: System) -> _Gradient:
+    """Φ, and its derivatives by the `_matrices`."""
+    results = _run(request._replace(quantity=Quantity.ENTROPY_GRADIENT), system)
+    phi, *gradient, status, residual = results
+    return Solution(phi, status, residual), gradient
+
+
+@_with_gradient.defjvp
+@standard_promotion
+def _with_gradient_jvp(
+    request: Request, primals: tuple[System], tangents: tuple[System]
+) -> tuple[_Gradient, _Gradient]:
+    """Higher derivatives, from Φ = tr(B_evenᵀ D⁺ J), whose terms cancel only in the first two."""
+
+    def phi(system: System) -> tuple[Array, Array]:
+        B, D, parity, A = system
+        current = Quantity.IRREVERSIBILITY if parity is None else Quantity.CURRENT
+        J, noise = _solve(request._replace(quantity=current), system).value, factor(D)
+        inverse = noise.inverse
+        force = mx.even_part(B, parity) if A is None else matmul(A, inverse)
+        return (matmul(inverse, force) * J).sum(), noise.definite
+
+    def slopes(system: System) -> tuple[list[Array], Array]:
+        gradient, definite = jax.grad(phi, has_aux=True)(system)
+        return _matrices(gradient), definite
+
+    solution, gradient = _with_gradient(request, *primals)
+    own, curvature, definite = jax.jvp(slopes, primals, tangents, has_aux=True)
+    # With a singular D the two formulas differ in the directions in which Φ becomes infinite. Those
+    # enter a second derivative along a curved path, so both orders need the same formula.
+    gradient = [mx.choose(definite, *pair) for pair in zip(gradient, own, strict=True)]
+    return (solution, gradient), (tangent_of(solution, _along(gradient, *tangents)), curvature)

@@ -1,0 +1,61 @@
+"""A batch of processes, checked and in the units of their noise."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxou.base.status import Status, first_failure
+from jaxou.linalg import matrices as mx
+from jaxou.linalg.equations.portable import Outcome, solve_with_gain
+from jaxou.linalg.portable_cholesky import Cholesky
+from jaxou.linalg.scaling import exponent, power_of_two
+from jaxou.stationary.options import Request
+
+
+class Process(NamedTuple):
+    """Each variable has a noise near 1, and the unit of time is that of the largest damping."""
+
+    request: Request
+    B: Array
+    noise: Cholesky
+    parity: Array | None
+    A: Array | None
+    """A model's own."""
+    rate: Array
+    status: Array
+    """All but stability."""
+
+    @classmethod
+    def of(cls, request: Request, B: Array, D: Array, third: Array | None = None) -> "Process":
+        """The third operand is a model's A, or else a row of parities."""
+        noise = Cholesky.of(D)
+        parity = None if third is None or request.is_model else third[..., 0, :]
+        status = first_failure(
+            (~jnp.isfinite(B).all(axis=mx.MATRIX), Status.NOT_FINITE),
+            noise.status,
+            (mx.mixes_parities(D, parity), Status.MIXED_PARITY),
+        )
+        damping = abs(mx.diagonal(B)).max(axis=-1)
+        rate = power_of_two(exponent(jnp.where(damping > 0, damping, 1)))
+        time = 1 / rate[..., None, None]
+        A = None if third is None or parity is not None else mx.in_units(third, noise.units) * time
+        return cls(request, mx.map_in_units(B * time, noise.units), noise, parity, A, rate, status)
+
+    @property
+    def D(self) -> Array:
+        return self.noise.scaled
+
+    @property
+    def B_even(self) -> Array:
+        return mx.even_part(self.B, self.parity)
+
+    def solve(self, B: Array, source: Array, wanted: Array) -> Outcome:
+        """B X + X Bᵀ = source. The solver spends no time on an item that holds NaN."""
+        outcome = solve_with_gain(mx.choose(wanted, B, jnp.nan * B), source, self.request.options)
+        status = first_failure(
+            (outcome.status == Status.NOT_FINITE, Status.OVERFLOW),  # the inputs were finite
+            (outcome.status == Status.SINGULAR, Status.ILL_CONDITIONED),  # B is stable
+            outcome.status,
+        )
+        return outcome._replace(status=status)

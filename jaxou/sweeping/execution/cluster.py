@@ -1,0 +1,118 @@
+"""Spread chunks over a Dask cluster, whose workers first show that they have the caller's model."""
+
+import functools
+import hashlib
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cloudpickle
+import distributed
+
+from jaxou.base import runtime
+from jaxou.sweeping.execution import inventory, workers
+from jaxou.sweeping.plan import identity
+from jaxou.sweeping.plan.chunks import Chunk, Plan
+from jaxou.sweeping.plan.program import USER_CODE
+from jaxou.sweeping.plan.settings import Settings
+
+_INLINE_BYTES = 100_000
+
+
+def _release() -> str:
+    """Checkouts share a version number, so the sources count too."""
+    sources = sorted(Path(runtime.__file__).parent.rglob("*.py"))
+    digest = hashlib.sha256("".join(x.read_text("utf-8") for x in sources).encode())
+    return f"{runtime.VERSION} (sources {digest.hexdigest()[:12]})"
+
+
+RELEASE = _release()
+
+
+class _Job(NamedTuple):
+    run: str
+    """New each time, so that a worker never takes a plan from an earlier sweep."""
+    settings: Settings
+    recipe: bytes
+    block_shape: dict[str, int]
+    description: dict[str, Any]
+    inventory: inventory.Inventory
+    probe: list[float]
+    stage: workers.Stage | None
+
+
+def run(
+    plan: Plan, chunks: Iterable[Chunk], stage: workers.Stage | None, client: distributed.Client
+) -> Iterator[workers.Done]:
+    """As `workers.run_locally`. Dask gives the chunks of a worker that dies to another."""
+    described = identity.describe(plan), *_examine(plan)
+    recipe = cloudpickle.dumps(plan.recipe)
+    # As bytes, so that the scheduler need not import the model, and a worker can cache by value.
+    job = cloudpickle.dumps(
+        _Job(uuid.uuid4().hex, plan.settings, recipe, plan.block_shape, *described, stage)
+    )
+    shared = job if len(job) < _INLINE_BYTES else client.submit(bytes, job)
+    submit = functools.partial(client.submit, _task_for(RELEASE), shared, pure=False)
+    wait = client.as_current()(distributed.wait)  # it need not be the default client
+    yield from workers.bounded(submit, wait, chunks, lambda: 2 * sum(client.nthreads().values()))
+
+
+def _examine(plan: Plan) -> tuple[inventory.Inventory, list[float]]:
+    before, probe = inventory.take(plan.model), identity.probe(plan)
+    return inventory.unchanged(before, inventory.take(plan.model)), probe
+
+
+def _task_for(release: str) -> Callable[[bytes, Chunk], workers.Done]:
+    """An inner function travels by value, so it runs beside any other jaxou."""
+
+    def compute_chunk(job: bytes, chunk: Chunk) -> Any:
+        import importlib.util
+
+        from jaxou.base.runtime import VERSION
+
+        name = "jaxou.sweeping.execution.cluster"
+        there = importlib.import_module(name) if importlib.util.find_spec(name) else None
+        if there is None or release != there.RELEASE:
+            found = there.RELEASE if there else f"{VERSION} (older sources)"
+            raise ValueError(
+                f"a worker has jaxou {found}, and this process has {release}. Install the same "
+                "on both, and restart the workers"
+            )
+        return there.work(job, chunk)
+
+    return compute_chunk
+
+
+def work(job: bytes, chunk: Chunk) -> workers.Done:
+    with USER_CODE:
+        plan, stage = _unpack(job)
+    return workers.hand_in(plan, chunk, plan.compute(chunk), stage)
+
+
+@functools.lru_cache(maxsize=2)
+def _unpack(packed: bytes) -> tuple[Plan, workers.Stage | None]:
+    job: _Job = cloudpickle.loads(packed)
+    with job.settings.applied():
+        try:
+            recipe = cloudpickle.loads(job.recipe)
+        except (ImportError, AttributeError) as error:
+            raise _another_model(f"it cannot import it ({error})") from None
+        plan = Plan(*recipe)
+    found, probe = _examine(plan)
+    if change := inventory.difference(job.inventory, found):
+        raise _another_model(change)
+    plan.block_shape = job.block_shape
+    if change := identity.difference(identity.describe(plan), job.description):
+        raise ValueError(f"a worker would compute a different sweep: {change}")
+    if not identity.same_model(job.probe, probe, plan.precision):
+        raise _another_model("it builds other processes, perhaps from a file or the environment")
+    return plan, job.stage
+
+
+def _another_model(change: str) -> ValueError:
+    return ValueError(
+        f"a worker has another model than this process: {change}. A worker imports the model's "
+        "module itself. After editing that, call client.restart(); to send it as it is here, "
+        "call cloudpickle.register_pickle_by_value(module)"
+    )

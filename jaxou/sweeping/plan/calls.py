@@ -1,0 +1,92 @@
+"""Calling a model at one point of the grid, and what it turns out to return."""
+
+import inspect
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxou.base.labels import Labels
+from jaxou.models.baths import Thermal
+from jaxou.process.core import OUProcess
+from jaxou.sweeping.grid.product import Grid, Points, Table
+
+Model = Callable[..., OUProcess]
+
+
+class Sample(NamedTuple):
+    """What a model has returned. It holds no array, so it may outlive a trace."""
+
+    kind: type
+    N: int
+    baths: int
+    dtype: np.dtype
+    labels: Labels | None = None
+
+
+Samples = dict[int | None, Sample]
+"""For each value of N."""
+
+
+def sample_model(
+    model: Model, N: int | None, point: Points, grid: Grid, differentiable: bool
+) -> tuple[Sample, bool]:
+    """The model at one point, and whether JAX can trace it."""
+    result: list[Sample | Exception] = []
+    try:
+        jax.eval_shape(lambda point: result.append(_describe(call(model, N, point))), point)
+        obstacle = None
+    except Exception as error:  # NumPy fails on tracers in many ways; a true fault recurs below
+        obstacle = error
+    if obstacle is not None:
+        try:
+            result.append(_describe(call(model, N, plain(point))))
+        except Exception as error:
+            T = grid.parameters.get("T")
+            if isinstance(T, Table) and T.values.ndim == 1:
+                error.add_note("A 1-D T is swept one number at a time. For one profile, pass [T].")
+            raise
+    if isinstance(sample := result[-1], Exception):
+        raise sample
+    if obstacle is not None and differentiable:
+        raise TypeError(
+            "gradients need a model that JAX can trace: write it with jax.numpy instead of "
+            "NumPy, and with jnp.where instead of `if` on a parameter"
+        ) from obstacle
+    return sample, obstacle is None
+
+
+def _describe(process: object) -> Sample | Exception:
+    if not isinstance(process, OUProcess):
+        kind = "an array" if isinstance(process, jax.Array) else type(process).__name__
+        return TypeError(f"the model must return a process, such as OUProcess(B, D), not {kind}")
+    if process.batch_shape:
+        return ValueError(
+            "the model must return one process for one point of the grid, not a batch of shape "
+            f"{process.batch_shape}"
+        )
+    dtype = np.dtype(process.dtype)
+    return Sample(type(process), process.N, count_baths(process), dtype, process._labels)
+
+
+def count_baths(process: OUProcess) -> int:
+    return process.T.shape[-1] if isinstance(process, Thermal) else 0
+
+
+def plain(point: Points) -> Points:
+    return {name: x.copy() if x.ndim else x.item() for name, x in point.items()}
+
+
+def call(model: Model, N: int | None, point: Points) -> OUProcess:
+    return model(**point, **({"N": N} if N is not None and accepts(model, "N") else {}))
+
+
+def named_parameters(model: Model) -> dict[str, inspect.Parameter]:
+    parameters = inspect.signature(model).parameters.items()
+    return {k: p for k, p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+
+
+def accepts(model: Model, name: str) -> bool:
+    parameters = inspect.signature(model).parameters.values()
+    return any(p.name == name or p.kind is p.VAR_KEYWORD for p in parameters)

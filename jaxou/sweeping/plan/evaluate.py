@@ -1,0 +1,120 @@
+"""The compiled program of a sweep: observables, gradients and a status for one chunk of points."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxou.base.status import INFINITE, Solution, Status, first_failure
+from jaxou.models.spins.chain import SpinChain
+from jaxou.process.core import OUProcess
+from jaxou.process.observables.arguments import from_number
+from jaxou.process.observables.declaration import OBSERVABLES
+from jaxou.transforms.isolation import masked
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to compute at each point."""
+
+    observables: tuple[str, ...]
+    gradients: tuple[str, ...]
+    method: str
+
+    @property
+    def arguments(self) -> set[str]:
+        """What the observables themselves take, such as times."""
+        return {key for name in self.observables for key in OBSERVABLES[name].arguments}
+
+    def by(self, observable: str) -> tuple[str, ...]:
+        """The parameters that one observable is differentiated by."""
+        unused = self.arguments - {*OBSERVABLES[observable].arguments}
+        smooth = OBSERVABLES[observable].dtype is not bool
+        return tuple(key for key in self.gradients if smooth and key not in unused)
+
+
+def gradient_name(observable: str, parameter: str) -> str:
+    return f"d_{observable}_d_{parameter}"
+
+
+def evaluate(
+    request: Request,
+    build: Callable[[Array, Any], OUProcess],
+    all_sizes: tuple[int, ...] | None,
+    N: Array,
+    points: Any,
+    arguments: dict[str, Array],
+) -> dict[str, Array]:
+    """Every variable of the result, with the points on the first axis.
+
+    `points` is for the model and `arguments` for the observables. With `all_sizes` the process is
+    a chain, and a second axis runs over those sizes.
+    """
+
+    def solve(name: str, moved: dict[str, Array]) -> tuple[Array, Solution]:
+        parameters = {key: x for key, x in moved.items() if key not in arguments}
+        process = build(N, points | parameters if parameters else points)
+        if all_sizes:
+            assert isinstance(process, SpinChain)
+            solution = process._entropy_production_by_size(all_sizes)
+        else:
+            solution = _at_points(name, request.method, process, arguments | moved)
+        return solution.value, solution
+
+    variables, statuses = {}, []
+    for name in request.observables:
+        wrt = {key: (arguments if key in arguments else points)[key] for key in request.by(name)}
+        differentiate = _push_forward if OBSERVABLES[name].dims or all_sizes else _pull_back
+        raw, gradients = (
+            differentiate(partial(solve, name), wrt) if wrt else (solve(name, {})[1], {})
+        )
+        variables[name], status, _ = masked(raw)
+        statuses.append(status)
+        for key, gradient in gradients.items():
+            unbounded = (raw.status == INFINITE, Status.NOT_CONVERGED)
+            checked = masked(Solution(gradient, first_failure(status, unbounded), raw.residual))
+            variables[gradient_name(name, key)] = checked.value
+            statuses.append(first_failure((checked.status != status, Status.NOT_CONVERGED)))
+    return variables | {"status": first_failure(*statuses)}
+
+
+def _at_points(name: str, method: str, process: OUProcess, given: dict[str, Array]) -> Solution:
+    """One observable, where each process of the batch has one value of each argument."""
+    wanted = OBSERVABLES[name]
+    arguments = {
+        key: from_number(x, wanted.arguments[key].rank, process) if x.ndim == 1 else x
+        for key, x in given.items()
+        if key in wanted.arguments
+    }
+    if arguments:
+        process = process._broadcast((len(next(iter(arguments.values()))),))
+    return wanted.solve(method, process, arguments)
+
+
+Solve = Callable[[dict[str, Array]], tuple[Array, Solution]]
+
+
+def _pull_back(solve: Solve, wrt: dict[str, Array]) -> tuple[Solution, dict[str, Array]]:
+    """Points are independent, so one reverse pass gives all their gradients."""
+    value, pull, solution = jax.vjp(solve, wrt, has_aux=True)
+    return solution, pull(jnp.ones_like(value))[0]
+
+
+def _push_forward(solve: Solve, wrt: dict[str, Array]) -> tuple[Solution, dict[str, Array]]:
+    """One forward pass for each component of each parameter, at all points at once."""
+    value, push, solution = jax.linearize(solve, wrt, has_aux=True)
+    still = jax.tree.map(jnp.zeros_like, wrt)
+    gradients = {}
+    for name, x in wrt.items():
+
+        def along(direction: Array, name: str = name, x: Array = x) -> Array:
+            return push(still | {name: jnp.broadcast_to(direction.reshape(x.shape[1:]), x.shape)})
+
+        columns = jax.vmap(along, out_axes=-1)(jnp.eye(math.prod(x.shape[1:]), dtype=x.dtype))
+        gradients[name] = columns.reshape(value.shape + x.shape[1:])
+    return solution, gradients

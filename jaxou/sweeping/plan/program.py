@@ -1,0 +1,48 @@
+"""The compiled program of one bucket, for any device, safe to call from several threads."""
+
+import functools
+import os
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxou.base import runtime
+from jaxou.sweeping.plan.evaluate import Request, evaluate
+from jaxou.sweeping.plan.settings import Settings
+
+USER_CODE = threading.RLock()
+"""Held while a model is called or traced, since it need not be safe for threads."""
+
+
+class Program:
+    def __init__(
+        self, request: Request, build: Callable[..., Any], all_sizes: tuple[int, ...] | None
+    ) -> None:
+        self._function = jax.jit(functools.partial(evaluate, request, build, all_sizes))
+        self._compiled: dict[Any, Callable[..., dict[str, jax.Array]]] = {}
+
+    def __call__(self, device: Any, *inputs: Any) -> dict[str, np.ndarray]:
+        inputs = jax.device_put(inputs, device)
+        leaves, structure = jax.tree.flatten(inputs)
+        signature = (device, Settings.current(), structure, *((x.shape, x.dtype) for x in leaves))
+        if signature not in self._compiled:
+            with USER_CODE:  # also keeps two threads from compiling the same program
+                if signature not in self._compiled:
+                    lowered = self._function.lower(*inputs)
+                    self._compiled[signature] = lowered.compile(compiler_options())
+        # NaN stands for padding and for failures. This must not run in the user's own thread,
+        # where leaving the block would end the checks of functions that are already compiled.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return jax.tree.map(np.asarray, self._compiled[signature](*inputs))
+
+
+def compiler_options() -> dict[str, Any]:
+    """LLVM's first level compiles a fifth sooner than its third, and these loops run as fast."""
+    level = "xla_backend_optimization_level"
+    return {level: 1} if runtime.on_cpu() and level not in os.environ.get("XLA_FLAGS", "") else {}
+
+
+shared_program = functools.lru_cache(maxsize=64)(Program)

@@ -1,0 +1,1 @@
+"""The Zarr folder that a sweep writes chunk by chunk, and resumes from."""

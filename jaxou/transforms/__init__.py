@@ -1,0 +1,1 @@
+"""What lets a kernel work under JAX's jit, vmap, derivatives and sharding."""
