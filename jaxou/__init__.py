@@ -24,6 +24,7 @@ from jaxou.models.spins.chain import SpinChain
 from jaxou.models.spins.ring import SpinRing
 from jaxou.native.cpu import library as _library
 from jaxou.process.core import OUProcess
+from jaxou.process.observables.declaration import observable
 from jaxou.sweeping.run import sweep
 
 _runtime.prepare()
@@ -49,6 +50,7 @@ __all__ = [
     "extremal_profile",
     "extremal_sweep",
     "fit",
+    "observable",
     "plot",
     "profiles",
     "solve_discrete_lyapunov",

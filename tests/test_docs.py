@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import jaxou
-from jaxou.files.spec import OptimizeSpec, SweepSpec
+from jaxou.cli.spec import OptimizeSpec, SweepSpec
 from jaxou.process.observables.declaration import OBSERVABLES
 
 import commands

@@ -26,6 +26,7 @@ def processes(flag: bool) -> None:
     assert_type(beads.sample(jax.random.key(0), range(9), x0=0), Array)
     assert_type(SpinChain(8, 0.4, [0, 1]).transform(np.eye(8)).status(), Array)
     assert_type(RLNetwork([1, 2, 4], R=2).T, Array)
+    assert_type(beads.log_likelihood(np.eye(2), [0, 1], full_output=flag), Array | Solution)
     jax.grad(RLNetwork.entropy_production)(RLNetwork([1, 2, 4]))
 
     OUProcess("B.csv", np.eye(2))  # type: ignore[arg-type]
@@ -33,7 +34,25 @@ def processes(flag: bool) -> None:
     beads.entropy_production().status  # type: ignore[attr-defined]  # noqa: B018
     beads.covariance(method="fast")  # type: ignore[call-overload]
     beads.green("1")  # type: ignore[call-overload]
+    beads.green(tt=1.0)  # type: ignore[call-overload]
+    beads.green(1.0, method="schur")  # type: ignore[call-overload]
     beads.entropy()  # type: ignore[attr-defined]
+
+
+@jaxou.observable
+def total_variance(p: OUProcess) -> Array:
+    return p.covariance().trace()
+
+
+@jaxou.observable(dims=["row"])
+def spread(p: OUProcess) -> Array:
+    return p.spin_strengths() ** 0.5
+
+
+@OUProcess.entropy_production.shortcut(SpinChain)
+def no_entropy(p: SpinChain) -> Array:
+    jaxou.sweep(SpinChain, {"N": 2}, observables=[total_variance, spread, "fdr"])
+    return 0 * total_variance(p, method="schur")
 
 
 def baths_and_batches() -> None:

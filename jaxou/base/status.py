@@ -1,11 +1,14 @@
 """How a solve says that it failed: a code per item, an exception, or a warning."""
 
+import contextlib
 import enum
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -138,13 +141,47 @@ def warn_of_failures(counts: Mapping[Status, int], advice: str, stacklevel: int)
         )
 
 
+class _Formula(NamedTuple):
+    """A user's formula, while JAX traces it."""
+
+    trace: object
+    method: str
+    solutions: list[Solution]
+
+
+_FORMULA: ContextVar[_Formula | None] = ContextVar("formula", default=None)
+_core: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+_trace = _core.get_opaque_trace_state
+
+
+@contextlib.contextmanager
+def gathered(method: str) -> Iterator[list[Solution]]:
+    """List the solutions whose values are handed out in this block, and make `method` the default.
+
+    That leaves out those inside a further transformation of JAX, whose arrays cannot leave it.
+    """
+    solutions: list[Solution] = []
+    token = _FORMULA.set(_Formula(_trace(), method, solutions))
+    try:
+        yield solutions
+    finally:
+        _FORMULA.reset(token)
+
+
+def default_method() -> str:
+    """What "auto" stands for: in a user's formula, the method that its caller has asked for."""
+    return formula.method if (formula := _FORMULA.get()) else "auto"
+
+
 def deliver(
     solution: Solution, full_output: bool, explanations: Mapping[Status, str], stacklevel: int = 3
 ) -> Array | Solution:
     """Hand a solution to the caller: raise for one concrete failure, warn for a concrete batch."""
     if full_output:
         return solution
-    if not isinstance(solution.value, jax.core.Tracer):
+    if (formula := _FORMULA.get()) and formula.trace == _trace():
+        formula.solutions.append(solution)
+    elif not isinstance(solution.value, jax.core.Tracer):
         status = np.asarray(solution.status)
         if np.count_nonzero(status):
             if status.ndim == 0:

@@ -45,9 +45,9 @@ def sweep(
 ) -> None:
     """Run a sweep, and save the result with a plot beside it."""
     # Loaded here, so that the other commands need not wait for them.
+    from jaxou.cli.spec import SweepSpec
     from jaxou.cli.summary import summary
     from jaxou.files import exports, results
-    from jaxou.files.spec import SweepSpec
     from jaxou.plot.overview import overview
 
     started = time.perf_counter()

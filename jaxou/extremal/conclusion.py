@@ -7,12 +7,12 @@ from jaxou.base.status import Status
 from jaxou.extremal import newton
 from jaxou.extremal.constraints import WALL
 from jaxou.extremal.landscape import Candidate, Landscape
-from jaxou.extremal.objective import PHI, Model, spoken
+from jaxou.extremal.objective import PHI, ModelFunction, spoken
 from jaxou.extremal.result import ExtremalProfile, Goal, Optimum
 
 
 def conclude(
-    landscape: Landscape, candidates: list[Candidate], proved: bool, name: str, model: Model
+    landscape: Landscape, candidates: list[Candidate], proved: bool, name: str, model: ModelFunction
 ) -> ExtremalProfile:
     """From the distinct candidates, best first. `proved` says that every corner was tried."""
     constraints, sites, negligible = landscape.constraints, landscape.sites, landscape.negligible

@@ -10,10 +10,9 @@ from jaxou.base.arguments import check_choice
 from jaxou.base.progress import progress_bar
 from jaxou.base.status import SolveError, count_statuses, warn_of_failures
 from jaxou.extremal.constraints import Constraints, Pinned
-from jaxou.extremal.objective import PHI, Model, Objectives, Wanted
+from jaxou.extremal.objective import PHI, ModelFunction, Objectives, Wanted
 from jaxou.extremal.result import ExtremalProfile, Goal
 from jaxou.extremal.search import Options, search
-from jaxou.models.baths import BathSystem
 from jaxou.sweeping.grid.product import Grid, Points
 from jaxou.sweeping.plan import builders, calls, labels
 
@@ -33,7 +32,7 @@ _KEPT = {
 
 
 def extremal_sweep(
-    model: Model,
+    model: ModelFunction,
     grid: Mapping[str, object],
     goal: Goal = "min",
     pinned: Pinned | None = None,
@@ -112,29 +111,30 @@ def solve_family(
     variables = {k: ([*grid.axes] + ["site"] * kept[k][1], x) for k, x in arrays.items()}
     coordinates = labels.grid_coordinates(grid) | {"site": np.arange(sites)}
     coordinates.pop("T", None)  # the start, which would hide the result
-    made = {"model": builders.model_name(objectives.model), "goal": options.goal}
+    made = {"model": calls.model_name(objectives.model), "goal": options.goal}
     made["objective"] = objectives.name
     dataset = xarray.Dataset(variables, coordinates, labels.provenance("float64") | made)
     dataset["status"].attrs = labels.status_attributes()
     return dataset
 
 
-def other_parameters(model: Model) -> list[str]:
-    """All but the temperatures."""
+def other_parameters(model: ModelFunction) -> list[str]:
+    """The names of the model's parameters, all but the temperatures."""
     names = [*calls.named_parameters(model)]
-    is_baths = builders.bare_model(model) is BathSystem
-    return [name for name in names if name != "T"] if is_baths else names[1:]
+    is_named = "T" in calls.constructor_of(model).ranks
+    return [name for name in names if name != "T"] if is_named else names[1:]
 
 
-def family_grid(model: Model, given: Mapping[str, object]) -> Grid:
+def family_grid(model: ModelFunction, given: Mapping[str, object]) -> Grid:
     if not isinstance(given, Mapping) or "T" not in given:
         raise ValueError("the grid must be a mapping with T, the first start of each search")
     known = ["N", "T", *CONSTRAINTS, *other_parameters(model)]
     for name in given:
         check_choice("key of the grid", name, known)
-    if model is BathSystem and not {"stiffness", "coupling"} <= given.keys():
-        raise ValueError("BathSystem needs stiffness and coupling in the grid")
-    ranks = {**builders.known_ranks(model), "T": 1}
+    ranks, own = {**calls.constructor_of(model).ranks, "T": 1}, calls.named_parameters(model)
+    needed = [k for k in other_parameters(model) if k in ranks and own[k].default is own[k].empty]
+    if not {*needed} <= given.keys():
+        raise ValueError(f"{calls.model_name(model)} needs {' and '.join(needed)} in the grid")
     grid = Grid(builders.aligned(model, given), ranks, floating=[*given], arguments=())
     if grid.sizes != [None] and not grid.has_profiles:
         raise ValueError("to sweep N, give T as a family from jaxou.profiles")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,31 +12,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxou.base.arguments import check_choice
-from jaxou.models.baths import BathSystem
-from jaxou.models.networks import RCNetwork, RLNetwork
-from jaxou.models.networks import entropy as network_entropy
-from jaxou.models.networks import heat as network_heat
-from jaxou.models.spins.chain import SpinChain
-from jaxou.models.spins.ring import SpinRing
+from jaxou.models.baths.heat import OfTemperatures, Thermal
 from jaxou.process.core import OUProcess
-from jaxou.process.observables.declaration import OBSERVABLES, check_offered
-from jaxou.sweeping.plan.builders import bare_model
+from jaxou.process.observables.declaration import OBSERVABLES
+from jaxou.sweeping.plan.calls import ModelFunction, constructor_of, named_parameters
 from jaxou.transforms.isolation import masked
 
-Model = Callable[..., OUProcess]
 Wanted = str | Callable[[Any], ArrayLike]
 """The name of a scalar observable, or a function of one process."""
 
 PHI, BATHS = "entropy_production", "bath_entropy_production"
-
-
-class _Circuit(NamedTuple):
-    """A network but for its temperatures. All of it is traced, so that searches share programs."""
-
-    R: ArrayLike
-    element: ArrayLike
-    n: ArrayLike
-    power: ArrayLike
 
 
 @jax.tree_util.register_dataclass
@@ -49,25 +34,18 @@ class Objective:
     capacity: int = field(metadata={"static": True})
     is_dissipation: bool = field(metadata={"static": True})
     """Whether it is known never to be negative, and to vanish to second order at equilibrium."""
+    peaks_at_corners: bool = field(default=False, metadata={"static": True})
+    is_convex: bool = field(default=False, metadata={"static": True})
+    """These two are as in `OfTemperatures`."""
 
     def __call__(self, T: Array) -> Array:
         return self.function(self.data, T)
-
-    @property
-    def peaks_at_corners(self) -> bool:
-        """Whether it is known to be convex in each single temperature."""
-        return self.function in _OF_NETWORKS.values()
-
-    @property
-    def is_convex(self) -> bool:
-        """Whether it is known to be convex in ln T, as Σ G_ab cosh(ln T_a − ln T_b) is."""
-        return self.function is _network_baths
 
 
 class Objectives:
     """Makes the objectives of one model. Those of one size share their compilation."""
 
-    def __init__(self, model: Model, wanted: Wanted = PHI) -> None:
+    def __init__(self, model: ModelFunction, wanted: Wanted = PHI) -> None:
         _check_model(model)
         check_objective(wanted)
         self.model, self.wanted = model, wanted
@@ -78,51 +56,58 @@ class Objectives:
         def general(parameters: Mapping[str, Array], T: Array) -> Array:
             build = partial(self.build, parameters)
             if isinstance(wanted, str):
-                return masked(OBSERVABLES[wanted].solve("auto", jax.vmap(build)(T))).value
+                batch = jax.vmap(build)(T)
+                return masked(OBSERVABLES[wanted].as_called(type(batch)).solve("auto", batch)).value
             return jax.vmap(lambda T: _number(wanted(build(T))).astype(T.dtype))(T)
 
         self._general = general
 
     def __call__(self, T: np.ndarray, parameters: Mapping[str, Any]) -> Objective:
-        circuit, is_dissipation = self._inspect(T, parameters)
-        if circuit is None or self.name not in _OF_NETWORKS:
+        fast, is_dissipation = self._inspect(T, parameters)
+        if fast is None:
             return Objective(self._general, dict(parameters), len(T), is_dissipation)
         # Sizes are rounded up to 16, 24, 32, 48, 64, … so that a family compiles only a few times.
         octave = 2 ** max((len(T) - 2).bit_length(), 4)
         N = 3 * octave // 4 if 16 < len(T) - 1 <= 3 * octave // 4 else octave
-        return Objective(_OF_NETWORKS[self.name], jax.device_put(circuit), N + 1, is_dissipation)
+        return Objective(fast.function, fast.data, N + 1, is_dissipation, *fast[2:])
 
     def build(self, parameters: Mapping[str, Any], T: Array) -> OUProcess:
-        """The process at these temperatures, which every model but `BathSystem` takes first."""
-        if bare_model(self.model) is not BathSystem:
+        """The process at these temperatures, which a function takes as its first argument."""
+        if "T" not in constructor_of(self.model).ranks:
             return self.model(T, **parameters)
-        if self.model is BathSystem and not parameters:
+        own = named_parameters(self.model).items()
+        if any(x.default is x.empty and name not in ("T", *parameters) for name, x in own):
             raise TypeError("the model needs its matrices: pass `lambda T: BathSystem(K, C, T)`")
         return self.model(T=T, **parameters)
 
     def of(self, process: OUProcess) -> ArrayLike:
-        """For one process. If that is concrete and invalid, this raises and names the cause."""
+        """The objective of one process. If that is invalid, this raises and names the cause."""
         wanted = self.wanted
-        return getattr(process, wanted)() if isinstance(wanted, str) else _number(wanted(process))
+        if isinstance(wanted, str):
+            wanted = OBSERVABLES[wanted].as_called(type(process)).as_function()
+        return _number(wanted(process))
 
     def _inspect(
         self, T: np.ndarray, parameters: Mapping[str, Any]
-    ) -> tuple[_Circuit | None, bool]:
-        """The circuit if the model is a network at exactly these T, and `is_dissipation`."""
+    ) -> tuple[OfTemperatures | None, bool]:
+        """The model's faster form of the objective if it has one, and `is_dissipation`."""
         found = []
 
         def inspect(T: Any) -> None:
             process = self.build(parameters, T)
             if not isinstance(process, OUProcess) or process.batch_shape:
                 raise TypeError(f"the model must return one process for one T, not {process!r:.60}")
+            is_known = False
             if isinstance(self.wanted, str):
-                check_offered(self.wanted, type(process))
+                is_known = not OBSERVABLES[self.wanted].as_called(type(process)).is_users
             else:
                 self.of(process)
-            # With a reversible part, forces that have no potential can cool the baths.
-            may_cool = isinstance(process, BathSystem) and process.reversible is not None
-            is_dissipation = self.name == PHI or (self.name == BATHS and not may_cool)
-            found.append((_as_circuit(process, T), is_dissipation))
+            fast, is_dissipation = None, is_known and self.name == PHI
+            if is_known and isinstance(process, Thermal):
+                is_dissipation |= self.name == BATHS and not process._may_cool_baths()
+                if process.T is T and process._takes_padding:
+                    fast = process._for_search(self.name)
+            found.append((fast, is_dissipation))
 
         try:
             jax.vmap(inspect)(T[None])  # under vmap, only what depends on T is traced
@@ -161,13 +146,17 @@ def check_objective(wanted: Wanted) -> None:
     check_choice("objective", wanted, scalars)
 
 
-def _check_model(model: Model) -> None:
+def _check_model(model: ModelFunction) -> None:
     if not callable(model):
         raise TypeError(
             "model must be a callable from T to a process, such as the class RLNetwork, "
             f"not {model!r:.60}"
         )
-    if model in (SpinChain, SpinRing):
+    if (
+        constructor_of(model).any_size
+        and not constructor_of(model).ranks
+        and isinstance(model, type)
+    ):
         raise TypeError(
             f"{model.__name__} has no temperatures. Pass RLNetwork, RCNetwork, or a function "
             "from T to a process"
@@ -182,30 +171,3 @@ def _number(value: object) -> Array:
             return number
         value = f"{number.dtype}{list(number.shape)}"
     raise TypeError(f"the objective must return one real number, not {value!s:.60}")
-
-
-def _as_circuit(process: OUProcess, T: Array) -> _Circuit | None:
-    if type(process) not in (RLNetwork, RCNetwork):
-        return None
-    assert isinstance(process, RLNetwork | RCNetwork)
-    R, element = process.R, process._element()
-    if process.T is not T or any(isinstance(x, jax.core.Tracer) for x in (R, element)):
-        return None
-    numbers = np.float64(R), np.float64(element)
-    return _Circuit(*numbers, np.int32(process.N), np.int32(process._power))
-
-
-def _network_phi(circuit: _Circuit, T: Array) -> Array:
-    R, element, n, power = map(jnp.asarray, circuit)
-    R, element = (jnp.full(T.shape[:-1], x, T.dtype) for x in (R, element))
-    return network_entropy.entropy_production(T, R, element, n, power).value
-
-
-def _network_baths(circuit: _Circuit, T: Array) -> Array:
-    R, element, n, power = map(jnp.asarray, circuit)
-    value, status, _ = network_heat.bath_entropy_production(T, n, power)
-    valid = (status == 0) & (T > 0).all(axis=-1) & (R > 0) & (element > 0)
-    return jnp.where(valid, jnp.where(power > 0, R, 1 / R) / element * value, jnp.nan)
-
-
-_OF_NETWORKS = {PHI: _network_phi, BATHS: _network_baths}

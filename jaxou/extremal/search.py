@@ -17,7 +17,7 @@ from jaxou.extremal import corners, descent, newton
 from jaxou.extremal.conclusion import conclude
 from jaxou.extremal.constraints import Bounds, Constraints, Pinned
 from jaxou.extremal.landscape import Candidate, Landscape, Point, row
-from jaxou.extremal.objective import PHI, Model, Objectives, Wanted, spoken
+from jaxou.extremal.objective import PHI, ModelFunction, Objectives, Wanted, spoken
 from jaxou.extremal.result import ExtremalProfile, Goal
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _THOROUGH = 3  # how many of the best candidates get the costlier corner moves
 
 
 def extremal_profile(
-    model: Model,
+    model: ModelFunction,
     T0: ArrayLike,
     goal: Goal = "min",
     pinned: Pinned | None = None,
@@ -148,7 +148,7 @@ def _starts(landscape: Landscape, options: Options) -> np.ndarray:
 
 
 def _explain_invalid_starts(
-    landscape: Landscape, T: np.ndarray, objectives: Objectives, model: Model
+    landscape: Landscape, T: np.ndarray, objectives: Objectives, model: ModelFunction
 ) -> None:
     T, std = T[:, : landscape.sites], landscape.constraints.std
     feasible = np.isclose(T.std(axis=1), std, rtol=1e-9, atol=0) if std else np.ones(len(T), bool)

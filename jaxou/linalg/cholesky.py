@@ -24,7 +24,7 @@ class Factors(NamedTuple):
     """W with W C Wᵀ = 1, but for a row of zeros for each direction with no variance."""
     log_determinant: Array
     definite: Array
-    blurred: Array
+    ill_conditioned: Array
     """Whether a variance is so close to zero that dividing by it loses too many digits."""
     status: Array
     """Whether C is finite, symmetric and positive semi-definite."""

@@ -19,7 +19,7 @@ class Inverse(NamedTuple):
     """An estimate of the relative error, once rows and columns are equilibrated."""
 
     @property
-    def blurred(self) -> Array:
+    def ill_conditioned(self) -> Array:
         """Whether the matrix is singular, or so nearly that too few digits are left."""
         return self.error > forward_tolerance(self.error.dtype)
 

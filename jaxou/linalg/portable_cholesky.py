@@ -75,7 +75,7 @@ class Cholesky(NamedTuple):
         return (self.pivots > 0).all(axis=-1)
 
     @property
-    def blurred(self) -> Array:
+    def ill_conditioned(self) -> Array:
         """Whether an inverse would lose too many digits."""
         return self.least < mx.epsilon(self.least) / forward_tolerance(self.least.dtype)
 
@@ -85,5 +85,5 @@ def factor(covariance: Array, options: tuple[()]) -> list[Array]:
     own = Cholesky.of(covariance)
     units = own.units[..., None, :]
     log_determinant = (jnp.log(own.pivots) + 2 * jnp.log(own.units)).sum(axis=-1)
-    flags = [own.definite, own.blurred, own.status]
+    flags = [own.definite, own.ill_conditioned, own.status]
     return [own.root * units, own.inverse / units, log_determinant, *flags]

@@ -44,6 +44,6 @@ class Model(OUProcess):
 
 
 @require_stationary_state.shortcut(Model)
-def _(p: Problem[Model]) -> Array:
+def model_stationary_state(p: Problem[Model]) -> Array:
     p.require(p.process._check())
     return jnp.zeros((), p.process.dtype)

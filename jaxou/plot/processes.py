@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxou.base import drawing
 from jaxou.models.baths import Thermal
 from jaxou.process.core import OUProcess
-from jaxou.process.observables.declaration import check_offered
+from jaxou.process.observables.declaration import OBSERVABLES
 
 
 def fdr_spectrum(process: OUProcess, *, ax: Axes | None = None) -> Axes:
@@ -43,7 +43,7 @@ def spin_strengths(process: OUProcess, *, label: str | None = None, ax: Axes | N
 
 def heat_currents(process: Thermal, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """Draw the heat that flows into each bath, from b = 0 on. Baths below the line are sources."""
-    check_offered("heat_currents", type(_one(process)))
+    OBSERVABLES["heat_currents"].as_called(type(_one(process)))  # which refuses other models
     values = np.asarray(process.heat_currents())
     ax = _along(0, values, "bath $b$", "$q_b$, heat into the bath", label, ax)
     ax.axhline(0, color=drawing.MISSING, linewidth=1, zorder=0)

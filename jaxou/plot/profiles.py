@@ -37,7 +37,7 @@ def profile(
     elif isinstance(source, Thermal):
         T = np.asarray(source.T)
         if not source.batch_shape and np.isfinite(source.entropy_production()):  # or raises
-            gradient = np.asarray(jax.grad(Thermal.entropy_production)(source).T)
+            gradient = np.asarray(jax.grad(type(source).entropy_production)(source).T)
     elif isinstance(source, OUProcess):
         raise TypeError(f"a {type(source).__name__} has no temperatures; pass a network")
     else:

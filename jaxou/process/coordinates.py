@@ -53,7 +53,7 @@ def _change_variables(
 ) -> tuple[Matrices, Array, Array]:
     """The new matrices, and for each item whether M is singular and whether it mixes parities."""
     inverse = invert(M)
-    singular, mixing = inverse.blurred, jnp.array(False)
+    singular, mixing = inverse.ill_conditioned, jnp.array(False)
     if parity is not None:
         even, odd = (((M != 0) & (parity[..., None, :] == sign)).any(axis=-1) for sign in (1, -1))
         parity, mixing = jnp.where(odd, -1, 1), (even & odd).any(axis=-1)

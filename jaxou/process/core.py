@@ -1,6 +1,6 @@
 """`OUProcess`: the public face of every process."""
 
-from typing import Literal, overload
+from typing import Unpack, overload
 
 import jax
 from jax import Array
@@ -11,11 +11,19 @@ from jaxou.base.types import METHODS, ArrayLike, MethodName
 from jaxou.process import summary
 from jaxou.process.conserved import subspace as subspace  # it adds to the observables
 from jaxou.process.coordinates import transformed
-from jaxou.process.definition.base import Process
-from jaxou.process.definition.construction import checked
+from jaxou.process.definition.base import Constructor, Process
+from jaxou.process.definition.construction import AXES, checked
 from jaxou.process.failures.diagnosis import Explanations
-from jaxou.process.observables import dissipation, fluctuations, relaxation, stationary, transient
+from jaxou.process.observables import (
+    dissipation,
+    fluctuations,
+    methods,
+    relaxation,
+    stationary,
+    transient,
+)
 from jaxou.process.observables import irreversibility as imbalance
+from jaxou.process.observables.methods import EitherBy, FullBy, Method, PlainBy
 from jaxou.process.paths import sampling
 from jaxou.process.paths.likelihood import log_likelihood
 
@@ -47,6 +55,8 @@ class OUProcess(Process):
     `Solution` with each item's status, and neither raises nor warns.
     """
 
+    _constructor = Constructor(AXES)
+
     def __init__(
         self,
         B: ArrayLike,
@@ -61,37 +71,37 @@ class OUProcess(Process):
         self._set(N, **arrays)
         vars(self).update(_labels=labels)
 
-    covariance = stationary.covariance
-    spin_strengths = stationary.spin_strengths
-    log_density = stationary.log_density
+    covariance: Method[methods.Stationary] = stationary.covariance
+    spin_strengths: Method[methods.Stationary] = stationary.spin_strengths
+    log_density: Method[methods.AtState] = stationary.log_density
 
-    irreversibility = imbalance.irreversibility
-    onsager = imbalance.onsager
-    mobility = imbalance.mobility
-    current = imbalance.current
-    fdr = imbalance.fdr
-    typical_fdr = imbalance.typical_fdr
-    hermitian_form = imbalance.hermitian_form
-    asymmetry_index = imbalance.asymmetry_index
-    fdr_spectrum = imbalance.fdr_spectrum
-    is_reversible = imbalance.is_reversible
+    irreversibility: Method[methods.Stationary] = imbalance.irreversibility
+    onsager: Method[methods.Stationary] = imbalance.onsager
+    mobility: Method[methods.Stationary] = imbalance.mobility
+    current: Method[methods.AtState] = imbalance.current
+    fdr: Method[methods.Stationary] = imbalance.fdr
+    typical_fdr: Method[methods.Stationary] = imbalance.typical_fdr
+    hermitian_form: Method[methods.Stationary] = imbalance.hermitian_form
+    asymmetry_index: Method[methods.Stationary] = imbalance.asymmetry_index
+    fdr_spectrum: Method[methods.Stationary] = imbalance.fdr_spectrum
+    is_reversible: Method[methods.WithTolerance] = imbalance.is_reversible
 
-    entropy_production = dissipation.entropy_production
-    entropy_production_shares = dissipation.entropy_production_shares
-    entropy_production_density = dissipation.entropy_production_density
-    entropy_production_at = transient.entropy_production_at
+    entropy_production: Method[methods.Stationary] = dissipation.entropy_production
+    entropy_production_shares: Method[methods.Stationary] = dissipation.entropy_production_shares
+    entropy_production_density: Method[methods.AtFrequency] = dissipation.entropy_production_density
+    entropy_production_at: Method[methods.Transient] = transient.entropy_production_at
 
-    spectrum = relaxation.spectrum
-    spectral_gap = relaxation.spectral_gap
-    green = relaxation.green
-    mean_at = relaxation.mean_at
-    covariance_at = relaxation.covariance_at
-    correlation_at = relaxation.correlation_at
-    response = relaxation.response
-    response_at = relaxation.response_at
+    spectrum: Method[methods.OfFriction] = relaxation.spectrum
+    spectral_gap: Method[methods.OfFriction] = relaxation.spectral_gap
+    green: Method[methods.AtTime] = relaxation.green
+    mean_at: Method[methods.Mean] = relaxation.mean_at
+    covariance_at: Method[methods.Covariance] = relaxation.covariance_at
+    correlation_at: Method[methods.Correlation] = relaxation.correlation_at
+    response: Method[methods.Response] = relaxation.response
+    response_at: Method[methods.AtTwoTimes] = relaxation.response_at
 
-    correlation = fluctuations.correlation
-    spectral_density = fluctuations.spectral_density
+    correlation: Method[methods.AtLag] = fluctuations.correlation
+    spectral_density: Method[methods.AtFrequency] = fluctuations.spectral_density
 
     log_likelihood = log_likelihood
 
@@ -116,33 +126,15 @@ class OUProcess(Process):
 
     @overload
     def sample(
-        self,
-        key: Array,
-        times: ArrayLike,
-        x0: ArrayLike | None = ...,
-        *,
-        method: MethodName = ...,
-        full_output: Literal[False] = ...,
+        self, key: Array, times: ArrayLike, x0: ArrayLike | None = ..., **options: Unpack[PlainBy]
     ) -> Array: ...
     @overload
     def sample(
-        self,
-        key: Array,
-        times: ArrayLike,
-        x0: ArrayLike | None = ...,
-        *,
-        method: MethodName = ...,
-        full_output: Literal[True],
+        self, key: Array, times: ArrayLike, x0: ArrayLike | None = ..., **options: Unpack[FullBy]
     ) -> Solution: ...
     @overload
     def sample(
-        self,
-        key: Array,
-        times: ArrayLike,
-        x0: ArrayLike | None = ...,
-        *,
-        method: MethodName = ...,
-        full_output: bool,
+        self, key: Array, times: ArrayLike, x0: ArrayLike | None = ..., **options: Unpack[EitherBy]
     ) -> Array | Solution: ...
     def sample(
         self,

@@ -77,7 +77,7 @@ def _from_irreversibility(p: Process, c: Currents) -> _Terms:
     phi, error = mx.inner(M, Q), mx.inner(abs(M), mx.epsilon(Q) * abs(Q) + abs(c.step))
     by_D = 2 * matmul(matmul(W.mT, matmul(W, Q)), M)
     # If D is nearly singular, the round-off in its factors may matter too.
-    moved = jnp.where(p.noise.blurred, mx.epsilon(Q) * abs(by_D).sum(axis=mx.MATRIX), 0)
+    moved = jnp.where(p.noise.ill_conditioned, mx.epsilon(Q) * abs(by_D).sum(axis=mx.MATRIX), 0)
     rough = (jnp.maximum(error, moved) > forward_tolerance(Q.dtype) * abs(phi)) | ~p.noise.definite
     return _Terms(phi, first_failure((rough, Status.ILL_CONDITIONED)), M, jnp.zeros_like(M), by_D)
 
@@ -100,9 +100,9 @@ def _from_current(p: Process, c: Currents, direct: Array) -> _Terms:
     sharp = error <= forward_tolerance(W.dtype) * size
     sharp |= size + error <= mx.epsilon(W) * norm(noise)
     status = first_failure(
-        (p.noise.blurred, Status.ILL_CONDITIONED),
+        (p.noise.ill_conditioned, Status.ILL_CONDITIONED),
         _leak(p, current, V, size + norm(noise)),
-        (~sharp | covariance.blurred | (covariance.status != 0), Status.ILL_CONDITIONED),
+        (~sharp | covariance.ill_conditioned | (covariance.status != 0), Status.ILL_CONDITIONED),
     )
 
     left, right = matmul(W.mT, white), matmul(white, V)

@@ -18,7 +18,7 @@ from jaxou.base.types import MethodName
 from jaxou.sweeping.execution import workers
 from jaxou.sweeping.grid.points import with_points
 from jaxou.sweeping.plan import labels
-from jaxou.sweeping.plan.builders import Model
+from jaxou.sweeping.plan.calls import ModelFunction
 from jaxou.sweeping.plan.chunks import Chunk, Plan
 
 if TYPE_CHECKING:
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from distributed import Client
 
 Counts = collections.Counter[Status]
+
+Wanted = str | Callable[..., object]
 
 _CPU_BUDGET = 64 * 10**6
 
@@ -37,11 +39,11 @@ class Columns(Protocol):
 
 
 def sweep(
-    model: Model,
+    model: ModelFunction,
     grid: Mapping[str, object] | None = None,
     *,
     points: Columns | Sequence[Mapping[str, object]] | None = None,
-    observables: str | Sequence[str] = ("entropy_production",),
+    observables: Wanted | Sequence[Wanted] = ("entropy_production",),
     gradients: str | Sequence[str] = (),
     method: MethodName = "auto",
     store: str | os.PathLike[str] | None = None,
@@ -60,7 +62,7 @@ def sweep(
         points: a table of cases instead of a product: a mapping of columns, a DataFrame or a list
             of mappings. It becomes the dimension `point`, and combines with the grid. Columns
             of text become its labels.
-        observables: names of methods of the process.
+        observables: names of methods of the process, or functions made by `jaxou.observable`.
         gradients: the parameters to differentiate every observable by.
         method: as for the observables.
         store: a Zarr folder to write chunk by chunk. The same call resumes an interrupted run, and

@@ -1,8 +1,8 @@
 import pytest
 
+from jaxou.cli.spec import SweepSpec
 from jaxou.files.inputs import read_system
 from jaxou.files.source import Source
-from jaxou.files.spec import SweepSpec
 
 
 @pytest.fixture

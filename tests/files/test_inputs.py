@@ -10,9 +10,9 @@ import pytest
 import scipy.io
 import scipy.sparse
 
+from jaxou.cli.spec import SweepSpec
 from jaxou.files.inputs import read_points, read_profiles
 from jaxou.files.source import Source
-from jaxou.files.spec import SweepSpec
 
 from interpreter import run
 

@@ -8,9 +8,9 @@ import pytest
 import xarray
 
 import jaxou
+from jaxou.cli.spec import SweepSpec
 from jaxou.files import exports
 from jaxou.files.inputs import read_profiles
-from jaxou.files.spec import SweepSpec
 from jaxou.sweeping.grid.points import with_points
 
 COLUMNS = {"R": [1.5, 2, 3], "L": [4, 5, 6]}

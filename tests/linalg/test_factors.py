@@ -25,7 +25,7 @@ def test_a_definite_covariance_in_any_units(rng, N):
     expected = np.linalg.slogdet(C)[1] + 2 * np.log(units).sum(axis=(1, 2))
     assert_close(factors.log_determinant, expected, 1e-14)
     assert factors.definite.all()
-    assert not (factors.blurred | (factors.status != 0)).any()
+    assert not (factors.ill_conditioned | (factors.status != 0)).any()
 
 
 @pytest.mark.parametrize("N", [5, 40])
@@ -33,11 +33,11 @@ def test_every_rank_is_found(rng, N):
     ranks = np.linspace(0, N - 1, 11).astype(int)
     roots = gaussian(rng, (11, N, N)) * (np.arange(N) < ranks[:, None, None])
     C = roots @ roots.mT
-    R, W, _, definite, blurred, status = map(np.asarray, jax.jit(factor)(C))
+    R, W, _, definite, ill_conditioned, status = map(np.asarray, jax.jit(factor)(C))
     np.testing.assert_array_equal(W.any(axis=-1).sum(axis=-1), ranks)
     assert_close(R @ R.mT, C, 1e-13)
     assert_close(C @ W.mT @ W @ C, C, 1e-11)
-    assert not (definite | blurred | (status != 0)).any()
+    assert not (definite | ill_conditioned | (status != 0)).any()
 
 
 def test_the_first_of_equal_pivots_is_taken():
@@ -60,7 +60,10 @@ def test_what_is_no_covariance():
     matrices, expected = zip(*cases, strict=True)
     factors = jax.jit(factor)(np.array(matrices))
     assert factors.status.tolist() == list(expected)
-    assert (factors.definite[-2:].tolist(), factors.blurred[-2:].tolist()) == ([0, 1], [0, 1])
+    assert (factors.definite[-2:].tolist(), factors.ill_conditioned[-2:].tolist()) == (
+        [0, 1],
+        [0, 1],
+    )
 
 
 def test_the_derivatives_of_the_factors(rng):
@@ -85,7 +88,7 @@ def test_inverses_in_any_units(rng, N, complex_):
     scaled = 1e100 * rows * a * columns.mT
     scaled[0, -1], scaled[1, 0, 0] = (N > 1) * scaled[0, 0], np.nan
     inverse = jax.jit(invert)(scaled)
-    assert inverse.blurred.tolist() == [True] * 2 + [False] * 9
+    assert inverse.ill_conditioned.tolist() == [True] * 2 + [False] * 9
     value = np.asarray(inverse.value)
     assert_close((1e100 * columns * value * rows.mT)[2:], np.linalg.inv(a[2:]), 1e-11)
 

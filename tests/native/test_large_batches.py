@@ -81,7 +81,7 @@ def test_a_chain_in_tiles_and_narrow_passes(rng, monkeypatch, order, sizes):
     monkeypatch.setattr(chain, "_TILE", 30 * 3**order * len(sizes))
     K, V = rng.uniform(0.05, 0.5, 83), rng.uniform(-1.5, 1.5, 83)
     V[::20], K[7], V[7] = 60, 0.9, 0  # resonances that need fine rules, and an unstable chain
-    operands, options = (K, V, np.int32(sizes)), chain._Request(order, 2**12, 0, 40)
+    operands, options = (K, V, np.int32(sizes)), chain._Quadrature(order, 2**12, 0, 40)
     value, status, _ = run(chain._portable, *operands, options=options)
     expected, expected_status, _ = map(np.asarray, chain._kernel(*operands, options=options))
     np.testing.assert_array_equal(status, expected_status)

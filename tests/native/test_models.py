@@ -54,7 +54,7 @@ def couplings(dtype):
 )
 def test_the_chain_s_twins(order, dtype):
     operands = *couplings(dtype), np.int32([1, 2, 5, 6, 13])
-    options = chain._Request(order, 1024, 6, 13)
+    options = chain._Quadrature(order, 1024, 6, 13)
     (value, status, residual), twin = (
         f(chain, *operands, options=options) for f in (native, portable)
     )
@@ -84,7 +84,7 @@ def test_the_chain_s_derivatives_by_quadrature_and_by_the_dense_solver(N, nodes)
             ]
 
     for order in range(3):
-        options = chain._Request(order, nodes, N, N)
+        options = chain._Quadrature(order, nodes, N, N)
         value, status, _ = native(chain, *points.T, np.int32([N]), options=options)
         assert not status.any()
         np.testing.assert_allclose(value[..., 0], [exact(x, order) for x in points], rtol=1e-12)
@@ -95,7 +95,7 @@ def test_the_chain_s_derivatives_by_quadrature_and_by_the_dense_solver(N, nodes)
 def test_a_chain_s_bits_do_not_depend_on_its_neighbours(rng, order, dtype):
     def run(K, V):
         return native(
-            chain, K, V, np.int32([2, 7, 40]), options=chain._Request(order, 1024, 40, 40)
+            chain, K, V, np.int32([2, 7, 40]), options=chain._Quadrature(order, 1024, 40, 40)
         )
 
     assert_items_are_independent(rng, run, *couplings(dtype))
@@ -176,7 +176,7 @@ def test_calls_that_compete_for_the_cores_give_the_same_bits(rng):
 
     def run(count):
         return native(
-            chain, K[:count], V[:count], np.int32([100]), options=chain._Request(0, 1024, 0, 100)
+            chain, K[:count], V[:count], np.int32([100]), options=chain._Quadrature(0, 1024, 0, 100)
         )[0]
 
     whole, counts = run(3000), [3000, 40, 500] * 10

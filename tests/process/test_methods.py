@@ -1,6 +1,9 @@
 """An observable's one definition gives an ordinary method."""
 
 import inspect
+import pickle
+import types
+import typing
 
 import jax
 import numpy as np
@@ -49,3 +52,45 @@ def test_a_method_is_a_function_of_the_process():
 def test_a_wrong_call_is_named(call, message):
     with pytest.raises(TypeError, match=message):
         call()
+
+
+def test_the_types_name_the_arguments_of_the_formulas():
+    declared = typing.get_type_hints(RLNetwork)
+    for name in OBSERVABLES:
+        (protocol,) = typing.get_args(declared[name])
+        actual = inspect.signature(getattr(RLNetwork, name)).parameters
+        method = {
+            "__module__": protocol.__module__,
+            "__qualname__": f"{protocol.__name__}.__call__",
+        }
+        overloads = typing.get_overloads(types.SimpleNamespace(**method))
+        assert len(overloads) == 3
+        for overload in overloads:
+            *arguments, options = inspect.signature(overload).parameters.values()
+            (keywords,) = typing.get_args(options.annotation)
+            assert {*(x.name for x in arguments), *keywords.__annotations__} == {*actual}, name
+            assert [(x.name, x.default) for x in arguments] == [
+                (x.name, x.default) for x in actual.values() if x.kind is not x.KEYWORD_ONLY
+            ]
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("process.core", "OUProcess"),
+        ("models.chain", "SpinChain"),
+        ("models.chain.model", "SpinChain"),
+        ("models.ring", "SpinRing"),
+        ("models.cyclic", "CyclicProcess"),
+        ("models.networks", "RLNetwork"),
+        ("models.networks.model", "RCNetwork"),
+        ("models.baths.model", "BathSystem"),
+        ("linalg.status", "Solution"),
+        ("fitting.result", "Fit"),
+        ("fitting.recording", "Recording"),
+        ("fitting.inference", "Scatter"),
+        ("extremal.result", "Optimum"),
+    ],
+)
+def test_the_names_in_pickles_of_earlier_releases_are_found(module, name):
+    assert pickle.loads(f"cjaxou.{module}\n{name}\n.".encode()).__name__ == name

@@ -1,6 +1,7 @@
 """What a process in contact with heat baths has beyond any other."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,10 +10,11 @@ from jaxou.base.status import INFINITE, Solution
 from jaxou.models.baths.balance import Baths, solve_balance
 from jaxou.process.core import OUProcess
 from jaxou.process.observables.declaration import BATHS, observable
+from jaxou.process.observables.methods import Method, Stationary
 from jaxou.process.observables.problem import Problem
 
 
-@observable(BATHS)
+@observable(dims=BATHS)
 def heat_currents(p: Problem[Any]) -> Array:
     """The mean heat that flows into each bath in unit time. It is negative for a source.
 
@@ -22,7 +24,7 @@ def heat_currents(p: Problem[Any]) -> Array:
     return p.accept(_balance(p)[0])
 
 
-@observable()
+@observable
 def bath_entropy_production(p: Problem[Any]) -> Array:
     """Σ heat_b / T_b, the rate at which the entropy of the baths grows.
 
@@ -40,20 +42,50 @@ def _balance(p: Problem["Thermal"]) -> tuple[Solution, Solution]:
     return solve_balance(p.process._baths(), p.n, p.method)
 
 
+class OfTemperatures(NamedTuple):
+    """An observable as a function of the temperatures alone, which a search calls many times."""
+
+    function: Callable[[Any, Array], Array]
+    """From `data` and a batch of profiles to the values, with NaN for those that are invalid.
+
+    The profiles may have more entries than there are baths, so that sizes share a compilation.
+    """
+    data: Any
+    peaks_at_corners: bool = False
+    """Whether it is convex in each single temperature."""
+    is_convex: bool = False
+    """Whether it is convex in ln T, as Σ G_ab cosh(ln T_a − ln T_b) is."""
+
+
 class Thermal(OUProcess):
     """A process whose noise and friction come from baths."""
 
-    heat_currents = heat_currents
-    bath_entropy_production = bath_entropy_production
+    heat_currents: Method[Stationary] = heat_currents
+    bath_entropy_production: Method[Stationary] = bath_entropy_production
 
     @property
     def T(self) -> Array:
         """The temperature of each bath, of shape (..., baths)."""
         return self._arrays["T"]
 
+    @property
+    def _bath_count(self) -> int:
+        return self.T.shape[-1]
+
     def _baths(self) -> Baths:
-        """With zeros for any padding of the variables."""
-        raise NotImplementedError
+        """The matrices that give the heat, with zeros for any padding of the variables."""
+        raise TypeError(
+            f"{type(self).__name__} changes B or D, so its heat no longer follows from the baths "
+            "of its base class. Describe it as a BathSystem"
+        )
+
+    def _may_cool_baths(self) -> bool:
+        """Whether the entropy production of the baths may be negative."""
+        return False
+
+    def _for_search(self, observable: str) -> OfTemperatures | None:
+        """A faster form of that observable for one process, if the model has any."""
+        return None
 
     def _workspace(self, observable: str, method: str) -> int:
         if observable in ("heat_currents", "bath_entropy_production"):

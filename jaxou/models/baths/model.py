@@ -15,6 +15,7 @@ from jaxou.linalg.batched import matmul
 from jaxou.linalg.options import round_off
 from jaxou.models.baths.balance import Baths
 from jaxou.models.baths.heat import Thermal
+from jaxou.process.definition.base import Constructor
 from jaxou.process.definition.construction import checked
 from jaxou.process.definition.pytree import derived, fill_padding
 from jaxou.stationary.options import Quantity
@@ -44,6 +45,7 @@ class BathSystem(Thermal):
     """
 
     _ranks: ClassVar[Mapping[str, int]] = {name: len(axes) for name, axes in AXES.items()}
+    _constructor = Constructor(AXES, _ranks)
     _explanations: ClassVar[Mapping[Status, str]] = {
         **Thermal._explanations,
         Status.NOT_FINITE: "stiffness, coupling, T or reversible holds NaN or an infinity",
@@ -107,7 +109,7 @@ class BathSystem(Thermal):
     @derived
     def B(self) -> Array:
         """The friction matrix, of shape (..., N, N)."""
-        return fill_padding(matmul(self._baths().kinetic, self.stiffness), self._n)
+        return fill_padding(matmul(BathSystem._baths(self).kinetic, self.stiffness), self._n)
 
     @property
     @derived
@@ -120,8 +122,11 @@ class BathSystem(Thermal):
         J = None if self.reversible is None else mx.antisymmetric_part(self.reversible)
         return Baths(self.stiffness, self.coupling, self.T, J)
 
+    def _may_cool_baths(self) -> bool:
+        return self.reversible is not None  # forces that have no potential can then do that
+
     def _faults(self) -> Array:
-        """Those of the parameters that B and D may not show."""
+        """The status of the parameters, whose faults B and D may not show."""
         checks = [
             (~jnp.isfinite(x).all(axis=range(-self._ranks[name], 0)), Status.NOT_FINITE)
             for name, x in self._arrays.items()

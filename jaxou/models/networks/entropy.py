@@ -88,11 +88,13 @@ def _portable(
     def one_tile(T: Array) -> tuple[Array, ...]:
         if not gradient:
             return _tile(tables, T.T)
-        phi, pull, blurred = jax.vjp(partial(_tile, tables), T.T, has_aux=True)
-        return phi, blurred, pull(jnp.ones_like(phi))[0].T
+        phi, pull, ill_conditioned = jax.vjp(partial(_tile, tables), T.T, has_aux=True)
+        return phi, ill_conditioned, pull(jnp.ones_like(phi))[0].T
 
-    phi, blurred, *by_T = map_tiles(one_tile, max(1, _TILE // sites), T.reshape(R.size, sites))
-    status = first_failure(status, (blurred.reshape(R.shape), Status.ILL_CONDITIONED))
+    phi, ill_conditioned, *by_T = map_tiles(
+        one_tile, max(1, _TILE // sites), T.reshape(R.size, sites)
+    )
+    status = first_failure(status, (ill_conditioned.reshape(R.shape), Status.ILL_CONDITIONED))
     by_T = [jnp.where(inside, rate[..., None] * x.reshape(T.shape), 0) for x in by_T]
     return rate * phi.reshape(R.shape), status, *by_T
 
@@ -173,13 +175,13 @@ def _tile(tables: _Tables, T: Array) -> tuple[Array, Array]:
     left = (2 / (rest + cold)) * c[1:] + 4 * share * v[1:]
     phi = _trilinear(n, weights, a, left, c[1:]) - bilinear
     error = 4 * epsilon(T) * abs(form_a * c).sum(axis=0)
-    blurred = (error > forward_tolerance(T.dtype) * abs(phi)) & (n != 2)
+    ill_conditioned = (error > forward_tolerance(T.dtype) * abs(phi)) & (n != 2)
     if N < 2:
-        return phi, blurred
+        return phi, ill_conditioned
     # Two loops are at equilibrium whenever T₀ = T₂, and only the closed form sees that exactly.
     t = T[:3] / reference
     pair = ((T[2] - T[0]) / reference) ** 2 / (t[0] * t[1] + t[0] * t[2] + t[1] * t[2])
-    return jnp.where(n == 2, two_loops * pair, phi), blurred
+    return jnp.where(n == 2, two_loops * pair, phi), ill_conditioned
 
 
 @jax.custom_jvp

@@ -36,8 +36,8 @@ def bath_entropy_production(T: Array, n: Size, power: int | Array) -> Solution:
     value = (heat / reference * weights).sum(axis=-1)
     error = epsilon(T) * gain * _length(excess) / (n + 1) ** 0.5
     error *= _length(weights) / reference[..., 0]
-    blurred = error > forward_tolerance(T.dtype) * value
-    return exact(value, first_failure((blurred, Status.ILL_CONDITIONED)))
+    ill_conditioned = error > forward_tolerance(T.dtype) * value
+    return exact(value, first_failure((ill_conditioned, Status.ILL_CONDITIONED)))
 
 
 def _departure(T: Array, n: Size) -> tuple[Array, Array]:

@@ -14,8 +14,9 @@ from jaxou.linalg.batched import matmul
 from jaxou.linalg.matrices import antisymmetric_part, symmetric_part
 from jaxou.models.base import Model
 from jaxou.models.baths.balance import Baths
-from jaxou.models.baths.heat import Thermal
-from jaxou.models.networks import modes
+from jaxou.models.baths.heat import OfTemperatures, Thermal
+from jaxou.models.networks import modes, objectives
+from jaxou.process.definition.base import Constructor
 from jaxou.process.definition.pytree import derived, fill_padding
 
 
@@ -24,6 +25,7 @@ class Network(Model, Thermal):
     where Δ σ + σ Δ = 2𝒯 and 𝒯 is the temperature matrix.
     """
 
+    _ranks: ClassVar[Mapping[str, int]] = {"T": 1, "R": 0}
     _power: ClassVar[int]
     _explanations: ClassVar[Mapping[Status, str]] = {
         **Model._explanations,
@@ -63,7 +65,7 @@ class Network(Model, Thermal):
         return fill_padding(self._diffusion(self.T), self._n)
 
     def _element(self) -> Array:
-        """L or C."""
+        """The inductance L, or the capacitance C."""
         raise NotImplementedError
 
     def _rate(self) -> Array:
@@ -110,6 +112,9 @@ class Network(Model, Thermal):
         product = matmul(self._laplacian_power(), excess)
         return self._rate()[..., None, None] * antisymmetric_part(product)
 
+    def _for_search(self, observable: str) -> OfTemperatures | None:
+        return objectives.of_network(observable, self.R, self._element(), self.N, self._power)
+
     def _workspace(self, observable: str, method: str) -> int:
         cheap = ("entropy_production", "heat_currents", "bath_entropy_production")
         if observable in cheap and method == "auto":
@@ -135,6 +140,7 @@ class RLNetwork(Network):
     """
 
     _ranks: ClassVar[Mapping[str, int]] = {"T": 1, "R": 0, "L": 0}
+    _constructor = Constructor(ranks={"T": 1}, any_size=True)
     _power = 1
 
     def __init__(self, T: ArrayLike, R: ArrayLike = 1.0, L: ArrayLike = 1.0) -> None:
@@ -166,6 +172,7 @@ class RCNetwork(Network):
     """
 
     _ranks: ClassVar[Mapping[str, int]] = {"T": 1, "R": 0, "C": 0}
+    _constructor = Constructor(ranks={"T": 1}, any_size=True)
     _power = -1
 
     def __init__(self, T: ArrayLike, R: ArrayLike = 1.0, C: ArrayLike = 1.0) -> None:

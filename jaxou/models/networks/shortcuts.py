@@ -22,27 +22,27 @@ from jaxou.process.observables.stationary import covariance
 
 
 @entropy_production.shortcut(Network)
-def _(p: Problem[Network]) -> Array:
+def network_entropy_production(p: Problem[Network]) -> Array:
     T, R, element = p.process.T, p.process.R, p.process._element()
     return p.accept(entropy.entropy_production(T, R, element, p.n, p.process._power))
 
 
 @heat_currents.shortcut(Network)
-def _(p: Problem[Network]) -> Array:
+def network_heat_currents(p: Problem[Network]) -> Array:
     currents, lowest = heat.heat_currents(p.process.T, p.n, p.process._power)
     p.require(p.process._validity_at(lowest[..., None]))
     return p.process._rate()[..., None] * currents
 
 
 @bath_entropy_production.shortcut(Network)
-def _(p: Problem[Network]) -> Array:
+def network_bath_entropy_production(p: Problem[Network]) -> Array:
     p.require(p.process._check())
     solution = heat.bath_entropy_production(p.process.T, p.n, p.process._power)
     return p.process._rate() * p.accept(solution)
 
 
 @covariance.shortcut(Network)
-def _(p: Problem[Network]) -> Array:
+def network_covariance(p: Problem[Network]) -> Array:
     """A uniform temperature gives that multiple of 1, so the lowest one is taken out first."""
     network = p.process
     p.require(network._check())
@@ -52,7 +52,7 @@ def _(p: Problem[Network]) -> Array:
 
 
 @irreversibility.shortcut(Network)
-def _(p: Problem[Network]) -> Array:
+def network_irreversibility(p: Problem[Network]) -> Array:
     network, power = p.process, p.process._power
     p.require(network._check())
     T = modes.irreversible_part(network.T, p.n)
@@ -61,13 +61,13 @@ def _(p: Problem[Network]) -> Array:
 
 
 @whitened_irreversibility.shortcut(Network)
-def _(p: Problem[Network]) -> Array:
+def network_whitened_irreversibility(p: Problem[Network]) -> Array:
     _limit_the_contrast(p)
     return whitened_irreversibility.general(p)
 
 
 @inverse_onsager.shortcut(Network, always=True)
-def _(p: Problem[Network]) -> Array:
+def network_inverse_onsager(p: Problem[Network]) -> Array:
     _limit_the_contrast(p)
     return inverse_onsager.general(p)
 
@@ -87,19 +87,19 @@ def _rates(network: Network) -> Array:
 
 
 @spectrum.shortcut(Network)
-def _(p: Problem[Network]) -> Array:
+def network_spectrum(p: Problem[Network]) -> Array:
     p.require(p.process._validity())
     k = jnp.arange(p.process.N)
     return _rates(p.process)[..., k if p.process._power > 0 else jnp.maximum(p.n - 1 - k, 0)] + 0j
 
 
 @spectral_gap.shortcut(Network)
-def _(p: Problem[Network]) -> Array:
+def network_spectral_gap(p: Problem[Network]) -> Array:
     return spectrum(p)[..., 0].real
 
 
 @evolution.shortcut(Network, always=True)
-def _(p: Problem[Network], t: Array, with_noise: bool) -> Evolution:
+def network_evolution(p: Problem[Network], t: Array, with_noise: bool) -> Evolution:
     network, power = p.process, p.process._power
     decay, offset = decay_of_modes(_rates(network) * t[..., None])
     basis = modes.sine_basis(network.N, p.n, network.dtype)

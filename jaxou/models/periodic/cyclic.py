@@ -179,65 +179,65 @@ def _up_to_critical(p: Problem[CyclicProcess], without_noise: Status | None = No
 
 
 @stationary.covariance.shortcut(CyclicProcess)
-def _(p: Problem[CyclicProcess]) -> Array:
+def cyclic_covariance(p: Problem[CyclicProcess]) -> Array:
     modes = _stationary(p)
     return mx.symmetric_part(p.process._circulant(modes.noise / modes.damping))
 
 
 @stationary.spin_strengths.shortcut(CyclicProcess)
-def _(p: Problem[CyclicProcess]) -> Array:
+def cyclic_spin_strengths(p: Problem[CyclicProcess]) -> Array:
     modes = _stationary(p)
     return (modes.copies * modes.noise / modes.damping).sum(axis=-1, keepdims=True) / p.n
 
 
 @irreversibility.irreversibility.shortcut(CyclicProcess)
-def _(p: Problem[CyclicProcess]) -> Array:
+def cyclic_irreversibility(p: Problem[CyclicProcess]) -> Array:
     modes = _up_to_critical(p)
     return mx.antisymmetric_part(p.process._circulant(1j * modes.H * modes.noise))
 
 
 @irreversibility.hermitian_form.shortcut(CyclicProcess)
-def _(p: Problem[CyclicProcess]) -> Array:
+def cyclic_hermitian_form(p: Problem[CyclicProcess]) -> Array:
     modes = _up_to_critical(p, Status.SINGULAR_NOISE)
     return -1j * mx.antisymmetric_part(p.process._circulant(1j * modes.H))
 
 
 @irreversibility.mobility.shortcut(CyclicProcess)
-def _(p: Problem[CyclicProcess]) -> Array:
+def cyclic_mobility(p: Problem[CyclicProcess]) -> Array:
     return p.process._circulant(-1j * _up_to_critical(p, Status.SINGULAR).rotation)
 
 
 @irreversibility.fdr.shortcut(CyclicProcess)
-def _(p: Problem[CyclicProcess]) -> Array:
+def cyclic_fdr(p: Problem[CyclicProcess]) -> Array:
     return p.process._circulant(1 / (1 + 1j * _up_to_critical(p, Status.SINGULAR).H))
 
 
 @irreversibility.typical_fdr.shortcut(CyclicProcess)
-def _(p: Problem[CyclicProcess]) -> Array:
+def cyclic_typical_fdr(p: Problem[CyclicProcess]) -> Array:
     modes = _up_to_critical(p, Status.SINGULAR)
     return (modes.copies / (1 + modes.H**2)).sum(axis=-1) / p.n
 
 
 @irreversibility.fdr_spectrum.shortcut(CyclicProcess)
-def _(p: Problem[CyclicProcess]) -> Array:
+def cyclic_fdr_spectrum(p: Problem[CyclicProcess]) -> Array:
     H = p.process._unfolded(1j * _up_to_critical(p, Status.SINGULAR).H).imag
     return 1 / (1 + 1j * jnp.where(p.inside, jnp.sort(jnp.where(p.inside, H, jnp.inf)), 0))
 
 
 @irreversibility.asymmetry_index.shortcut(CyclicProcess)
-def _(p: Problem[CyclicProcess]) -> Array:
+def cyclic_asymmetry_index(p: Problem[CyclicProcess]) -> Array:
     H = _up_to_critical(p, Status.SINGULAR_NOISE).H
     return (lax.stop_gradient(jnp.sign(H)) * H).max(axis=-1)
 
 
 @dissipation.entropy_production.shortcut(CyclicProcess)
-def _(p: Problem[CyclicProcess]) -> Array:
+def cyclic_entropy_production(p: Problem[CyclicProcess]) -> Array:
     modes = _up_to_critical(p)
     return (modes.copies * p.process._excited(modes) * modes.rotation * modes.H).sum(axis=-1)
 
 
 @relaxation.spectrum.shortcut(CyclicProcess)
-def _(p: Problem[CyclicProcess]) -> Array:
+def cyclic_spectrum(p: Problem[CyclicProcess]) -> Array:
     p.require(p.process._validity())
     modes = p.process._modes()
     values = p.process._unfolded(modes.damping + 1j * modes.rotation)
@@ -245,13 +245,13 @@ def _(p: Problem[CyclicProcess]) -> Array:
 
 
 @relaxation.spectral_gap.shortcut(CyclicProcess)
-def _(p: Problem[CyclicProcess]) -> Array:
+def cyclic_spectral_gap(p: Problem[CyclicProcess]) -> Array:
     p.require(p.process._validity())
     return p.process._lowest(p.process._modes().damping)
 
 
 @relaxation.evolution.shortcut(CyclicProcess, always=True)
-def _(p: Problem[CyclicProcess], t: Array, with_noise: bool) -> Evolution:
+def cyclic_evolution(p: Problem[CyclicProcess], t: Array, with_noise: bool) -> Evolution:
     copies, damping, rotation, D = p.process._modes()
     t, circulant = t[..., None], p.process._circulant
     decay, offset = decay_of_modes((copies > 0) * (damping + 1j * rotation) * t)

@@ -10,6 +10,7 @@ from jaxou.base.status import Solution, Status, first_failure
 from jaxou.models.spins import chain_entropy as entropy
 from jaxou.models.spins import chain_quadrature as quadrature
 from jaxou.models.spins.model import SpinModel
+from jaxou.process.definition.base import Constructor
 from jaxou.process.observables.dissipation import entropy_production
 from jaxou.process.observables.problem import Problem
 from jaxou.process.observables.relaxation import spectral_gap, spectrum
@@ -28,6 +29,7 @@ class SpinChain(SpinModel):
     takes over for N ≤ 1024. The spectrum and the gap are closed forms, and the rest is dense.
     """
 
+    _constructor = Constructor(any_size=True)
     _explanations: ClassVar[Mapping[Status, str]] = {
         **SpinModel._explanations,
         Status.UNSTABLE: (
@@ -64,8 +66,8 @@ class SpinChain(SpinModel):
         return super()._workspace(observable, method)
 
 
-@entropy_production.shortcut(SpinChain)
-def _(p: Problem[SpinChain]) -> Array:
+@entropy_production.shortcut(SpinChain, all_sizes=SpinChain._entropy_production_by_size)
+def chain_entropy_production(p: Problem[SpinChain]) -> Array:
     N, K, V = p.process.N, p.process.K, p.process.V
     too_long = isinstance(p.n, int) and N > entropy.DENSE_UP_TO
     dense = 0 if too_long else min(N, entropy.DENSE_UP_TO)
@@ -74,7 +76,7 @@ def _(p: Problem[SpinChain]) -> Array:
 
 
 @spectrum.shortcut(SpinChain)
-def _(p: Problem[SpinChain]) -> Array:
+def chain_spectrum(p: Problem[SpinChain]) -> Array:
     """`eqb`. Computed eigenvalues of this far from normal matrix would be wrong."""
     p.require(p.process._validity())
     K, V, n = p.process.K, p.process.V, p.n
@@ -85,7 +87,7 @@ def _(p: Problem[SpinChain]) -> Array:
 
 
 @spectral_gap.shortcut(SpinChain)
-def _(p: Problem[SpinChain]) -> Array:
+def chain_spectral_gap(p: Problem[SpinChain]) -> Array:
     """`gapchain`, arranged so that it does not cancel near the critical point."""
     p.require(p.process._validity())
     real = (abs(p.process.V) < 1) & (p.n > 1)

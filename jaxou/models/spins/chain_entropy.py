@@ -22,7 +22,7 @@ _NATIVE_ORDERS = 2  # the kernel has derivatives up to this order
 _TILE = 2**25  # results
 
 
-class _Request(NamedTuple):
+class _Quadrature(NamedTuple):
     order: int
     nodes: int
     """The most that a rule may have."""
@@ -40,12 +40,12 @@ def entropy_production(sizes: Array, K: Array, V: Array, dense: int, longest: in
     """
     # Past this many nodes the dense solve is cheaper.
     nodes = min(max(4 * dense**2, 2**10), 2**15) if dense else 2**15
-    phi = _jet(_Request(0, nodes, dense, longest), K, V, common(jnp.asarray(sizes, jnp.int32)))
+    phi = _jet(_Quadrature(0, nodes, dense, longest), K, V, common(jnp.asarray(sizes, jnp.int32)))
     return phi._replace(value=phi.value.squeeze(-2))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _jet(request: _Request, K: Array, V: Array, sizes: Array) -> Solution:
+def _jet(request: _Quadrature, K: Array, V: Array, sizes: Array) -> Solution:
     """Φ and its partial derivatives up to an order, of shape (..., 3^order, sizes).
 
     The derivative of one order is read from the next, so each gets its own error control, and
@@ -57,7 +57,7 @@ def _jet(request: _Request, K: Array, V: Array, sizes: Array) -> Solution:
 @_jet.defjvp
 @standard_promotion
 def _jet_jvp(
-    request: _Request, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    request: _Quadrature, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Solution, Solution]:
     higher = _jet(request._replace(order=request.order + 1), *primals)
     third = 3**request.order  # JAX 0.8 cannot transpose `split` under `shard_map`
@@ -67,12 +67,12 @@ def _jet_jvp(
     return solution, tangent_of(solution, by_K * dK + by_V * dV)
 
 
-def _results(K: Array, V: Array, sizes: Array, options: _Request) -> Results:
+def _results(K: Array, V: Array, sizes: Array, options: _Quadrature) -> Results:
     jet = (3**options.order, *sizes.shape)
     return [(jet, K.dtype), (sizes.shape, np.int8), (sizes.shape, K.dtype)]
 
 
-def _portable(K: Array, V: Array, sizes: Array, options: _Request) -> Solution:
+def _portable(K: Array, V: Array, sizes: Array, options: _Quadrature) -> Solution:
     solution = _batch(options, sizes, K.reshape(K.size), V.reshape(V.size))
     return jax.tree.map(lambda x: x.reshape(K.shape + x.shape[1:]), solution)
 
@@ -82,7 +82,7 @@ _kernel = define_kernel(
 )
 
 
-def _batch(request: _Request, sizes: Array, K: Array, V: Array) -> Solution:
+def _batch(request: _Quadrature, sizes: Array, K: Array, V: Array) -> Solution:
     amplitude = _amplitude(request, sizes, K, V)
     factor, _ = quadrature.jet(lambda K, V: ((K * V) ** 2, None), request.order, K, V)
     return amplitude._replace(value=_times(factor.T[..., None], amplitude.value))
@@ -97,7 +97,7 @@ def _times(p: Array, q: Array) -> Array:
     return jnp.concatenate([_times(p, q), *slopes], axis=1)
 
 
-def _amplitude(request: _Request, sizes: Array, K: Array, V: Array) -> Solution:
+def _amplitude(request: _Quadrature, sizes: Array, K: Array, V: Array) -> Solution:
     """The jet of Φ/(KV)², of shape (items, 3^order, sizes)."""
     order, nodes, dense, longest = request
     tile = max(1, _TILE // (3**order * len(sizes)))

@@ -9,6 +9,7 @@ from jax import Array
 from jaxou.base.status import Status, first_failure
 from jaxou.models.periodic.cyclic import CyclicProcess, Modes
 from jaxou.models.spins.model import SpinModel
+from jaxou.process.definition.base import Constructor
 
 
 class SpinRing(SpinModel, CyclicProcess):
@@ -24,6 +25,7 @@ class SpinRing(SpinModel, CyclicProcess):
     S diverges, so `covariance`, `status` and the dense methods report `Status.CRITICAL`.
     """
 
+    _constructor = Constructor(any_size=True)
     _explanations: ClassVar[Mapping[Status, str]] = {
         **SpinModel._explanations,
         Status.UNSTABLE: (

@@ -19,7 +19,7 @@ struct Buffer {
   unsigned width;     // of an entry, in bytes
 };
 
-// See `define_kernel` in linalg/primitives.py.
+// See `define_kernel` in transforms/primitives.py.
 struct Call {
   // The last result, or the one that many places before it.
   const Buffer& last(int before = 0) const { return results[result_count - 1 - before]; }

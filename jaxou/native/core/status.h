@@ -5,7 +5,7 @@
 
 namespace jaxou {
 
-// The numbers of linalg/status.py, but for the first.
+// The numbers of base/status.py, but for the first.
 enum class Status : signed char {
   kUnsettled = -3,  // a more thorough kernel has to take the item, so no caller ever sees this
   kInfinite = -2,

@@ -1,4 +1,4 @@
-// The limits of linalg/options.py and linalg/portable/accuracy.py.
+// The limits of linalg/options.py and linalg/equations/accuracy.py.
 #pragma once
 
 #include "core/types.h"
@@ -20,7 +20,7 @@ struct Accuracy {
   static constexpr double kSettled = kPromised / 100;
   static constexpr double kSuspect = kDouble<T> ? 1e-6 : 5e-3;
   static constexpr double kRounded = kDouble<T> ? 1e-4 : 1e-2;
-  static constexpr double kBlurred = 1.0 / 128, kSingular = 1.0 / 12;
+  static constexpr double kIllConditioned = 1.0 / 128, kSingular = 1.0 / 12;
   static constexpr double kRefineAbove = 8 * kEpsilon<T>, kRefuseAbove = 45 * kEpsilon<T>;
   static constexpr double kTiniest = kSmallest<T> / kEpsilon<T>;
 };

@@ -78,7 +78,7 @@ def _gram(p: Problem) -> Factors:
     """Of L Lᵀ."""
     laws = reduced(p).laws
     gram = factor(laws.rows @ laws.rows.mT + (p.one - laws.eliminated))
-    p.refuse(~gram.definite | gram.blurred, Status.ILL_CONDITIONED)
+    p.refuse(~gram.definite | gram.ill_conditioned, Status.ILL_CONDITIONED)
     return gram
 
 
@@ -103,20 +103,20 @@ _same_when_reduced(irreversibility.is_reversible)
 
 
 @relaxation.spectral_gap.on_subspace
-def _(p: Problem) -> Array:
+def spectral_gap_on_subspace(p: Problem) -> Array:
     gap = relaxation.spectral_gap(reduced(p))
     p.require(first_failure((~reduced(p).inside.any(axis=-1), INFINITE)))
     return gap
 
 
 @relaxation.spectrum.on_subspace
-def _(p: Problem) -> Array:
+def spectrum_on_subspace(p: Problem) -> Array:
     values = _then_zeros(p, relaxation.spectrum(reduced(p)))
     return jnp.take_along_axis(values, spectra.ordered(jnp.where(p.inside, values, jnp.inf)), -1)
 
 
 @irreversibility.fdr_spectrum.on_subspace
-def _(p: Problem) -> Array:
+def fdr_spectrum_on_subspace(p: Problem) -> Array:
     return _then_zeros(p, irreversibility.fdr_spectrum(reduced(p)))
 
 
@@ -128,7 +128,7 @@ def _then_zeros(p: Problem, modes: Array) -> Array:
 
 
 @stationary.covariance.on_subspace
-def _(p: Problem) -> Array:
+def covariance_on_subspace(p: Problem) -> Array:
     r = reduced(p)
     kept = stationary.covariance(r)
     S = mx.symmetric_part(r.laws.lifted(kept))
@@ -139,7 +139,7 @@ def _(p: Problem) -> Array:
 
 
 @stationary.log_density.on_subspace
-def _(p: Problem, x: Array) -> Array:
+def log_density_on_subspace(p: Problem, x: Array) -> Array:
     """Per unit of the subspace's own volume."""
     r, spread = reduced(p), jnp.sqrt(lax.stop_gradient(stationary.spin_strengths(p)))
     allowed = mx.epsilon(x) ** 0.5 * mx.apply(abs(r.laws.rows), abs(x) + spread)
@@ -148,7 +148,7 @@ def _(p: Problem, x: Array) -> Array:
 
 
 @stationary.factors.on_subspace
-def _(p: Problem, covariance: Array) -> Factors:
+def factors_on_subspace(p: Problem, covariance: Array) -> Factors:
     """With each conserved quantity as a variable, which has a variance or exactly none."""
     laws = reduced(p).laws
     forward, back = p.one - laws.eliminated + laws.rows, laws.embedding + laws.eliminated
@@ -160,29 +160,29 @@ def _(p: Problem, covariance: Array) -> Factors:
 
 
 @irreversibility.irreversibility.on_subspace
-def _(p: Problem) -> Array:
+def irreversibility_on_subspace(p: Problem) -> Array:
     r = reduced(p)
     return mx.antisymmetric_part(r.laws.lifted(irreversibility.irreversibility(r)))
 
 
 @dissipation.irreversible_current.on_subspace
-def _(p: Problem) -> Array:
+def irreversible_current_on_subspace(p: Problem) -> Array:
     return reduced(p).laws.lifted(dissipation.irreversible_current(reduced(p)))
 
 
 @irreversibility.mobility.on_subspace
-def _(p: Problem) -> Array:
+def mobility_on_subspace(p: Problem) -> Array:
     return reduced(p).laws.embedding @ irreversibility.mobility(reduced(p)) @ _projector(p)
 
 
 @irreversibility.fdr.on_subspace
-def _(p: Problem) -> Array:
+def fdr_on_subspace(p: Problem) -> Array:
     X = irreversibility.fdr(reduced(p))
     return _projector(p) @ X @ reduced(p).laws.embedding.mT
 
 
 @irreversibility.hermitian_form.on_subspace
-def _(p: Problem) -> Array:
+def hermitian_form_on_subspace(p: Problem) -> Array:
     """The padding's noise goes across the subspace, which makes D definite and leaves H alone."""
     r = reduced(p)
     Q = irreversibility.whitened_irreversibility(r)
@@ -191,7 +191,7 @@ def _(p: Problem) -> Array:
 
 
 @dissipation.entropy_production_shares.on_subspace
-def _(p: Problem) -> Array:
+def entropy_production_shares_on_subspace(p: Problem) -> Array:
     """If D is diagonal, the laws involve only variables with no noise and hence no share."""
     stationary.require_stationary_state(p)
     p.refuse(~mx.is_negligible(p.D * (1 - p.one), p.D), Status.NOT_DIAGONAL)
@@ -202,20 +202,20 @@ def _(p: Problem) -> Array:
 
 
 @fluctuations.correlation.on_subspace
-def _(p: Problem, tau: Array) -> Array:
+def correlation_on_subspace(p: Problem, tau: Array) -> Array:
     stationary.require_stationary_state(p)
     return reduced(p).laws.lifted(fluctuations.correlation(reduced(p), tau))
 
 
 @fluctuations.spectral_density.on_subspace
-def _(p: Problem, omega: Array) -> Array:
+def spectral_density_on_subspace(p: Problem, omega: Array) -> Array:
     stationary.require_stationary_state(p)
     half = reduced(p).laws.lifted(fluctuations.spectral_density(reduced(p), omega)) / 2
     return half + half.mT.conj()
 
 
 @relaxation.evolution.on_subspace
-def _(p: Problem, t: Array, with_noise: bool) -> Evolution:
+def evolution_on_subspace(p: Problem, t: Array, with_noise: bool) -> Evolution:
     """G = exp(−B t) also off the subspace, where x relaxes to a state with the same L x.
 
     Round-off in B would make L x drift without end. So once x has begun to settle, G comes from

@@ -1,7 +1,8 @@
 """What the observables ask of a process. A model answers from its own parameters."""
 
-from collections.abc import Mapping
-from typing import ClassVar, Self
+import inspect
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,11 +17,61 @@ from jaxou.stationary.primitive import System, solve_stationary
 from jaxou.transforms.promotion import standard_promotion
 
 
+class Constructor(NamedTuple):
+    """What sweeps and searches may assume about the arguments of a class.
+
+    A subclass may take other arguments, so it does not inherit this.
+    """
+
+    axes: Mapping[str, str] = {}
+    """For an argument that may have labels, its axes as `align` takes them."""
+    ranks: Mapping[str, int] = {}
+    """How many axes an argument has at one point of a grid, if it is no number."""
+    any_size: bool = False
+    """Whether the first n variables of a larger process, by `_restricted`, are that of size n."""
+
+
 class Process(Parameters):
+    _constructor: ClassVar[Constructor]
+    _shortcuts: ClassVar[Mapping[Any, Any]]
+    """For each formula, the `Shortcut` that this very class has for it."""
+    _takes_padding: ClassVar[bool] = True
+    """Whether a sweep may pad it to a larger size. A user's code would not expect that."""
+    _changes_matrices: ClassVar[bool]
+    _from_structure: ClassVar[tuple[str, ...]] = (
+        *("_validity", "_solve", "_workspace", "_shared_workspace"),
+        *("_explanations", "_for_zero_mode", "_baths", "_for_search"),
+    )
+    """What a model answers from its parameters, on the strength of its own B and D."""
+
     _ranks: ClassVar[Mapping[str, int]] = {"B": 2, "D": 2, "parity": 1, "conserved": 2}
     _explanations: ClassVar[Mapping[Status, str]] = EXPLANATIONS
     _for_zero_mode: ClassVar[str] = ""
     """What to do about a conserved quantity, in a model that has its own words for UNSTABLE."""
+
+    def __init_subclass__(cls) -> None:
+        """A subclass that gives a model other matrices starts again from the general methods."""
+        super().__init_subclass__()
+        parent = next(base for base in cls.__bases__ if issubclass(base, Process))
+        cls._changes_matrices = "_ranks" not in vars(cls) and any(
+            inspect.getattr_static(cls, name) is not inspect.getattr_static(parent, name)
+            for name in ("B", "D", "parity", "conserved")
+        )
+        if cls._changes_matrices:
+            cls._takes_padding = False
+            for name in {*cls._from_structure} - {*vars(cls)}:
+                owners = [base for base in cls.__mro__ if name in vars(base)]
+                if owners:
+                    setattr(cls, name, vars(owners[-1])[name])
+
+    @classmethod
+    def _models(cls) -> Iterator[type["Process"]]:
+        """This class and its bases, nearest first, as far as they have the same B and D."""
+        for model in cls.__mro__:
+            if issubclass(model, Process):
+                yield model
+            if vars(model).get("_changes_matrices"):
+                return
 
     @property
     def B(self) -> Array:
@@ -54,7 +105,7 @@ class Process(Parameters):
         )
 
     def _solve(self, quantity: Quantity, method: str) -> Solution:
-        """From the dense solvers."""
+        """Get S, Q, Φ or a current from the dense solver."""
         return solve_stationary(quantity, method, System(self.B, self.D, self.parity))
 
     def _workspace(self, observable: str, method: str) -> int:
@@ -64,6 +115,14 @@ class Process(Parameters):
     def _shared_workspace(self) -> int:
         """How many numbers a whole batch holds beside that."""
         return 0
+
+    @property
+    def _bath_count(self) -> int:
+        return 0
+
+    def _with_idle_baths(self, count: int) -> Self:
+        """The same process with that many baths, unless their number follows from its size."""
+        return self
 
     @standard_promotion
     def _padded(self, N: int) -> Self:

@@ -22,6 +22,9 @@ Number = Annotated[Array, Kind(0)]
 State = Annotated[Array, Kind(1)]
 Covariance = Annotated[Array, Kind(2)]
 
+STATES = {"x": 1, "x0": 1, "S0": 2}
+"""How many axes of length N these arguments have, in any observable. All others are numbers."""
+
 
 def check_shape(name: str, rank: int, shape: tuple[int, ...], N: int) -> None:
     """Refuse a state that is neither one number nor of the size of the process."""

@@ -2,9 +2,10 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections import ChainMap
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Concatenate, get_args, overload
+from typing import TYPE_CHECKING, Any, Concatenate, Protocol, overload
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +14,17 @@ from jax import Array
 
 from jaxou.base import runtime
 from jaxou.base.arguments import as_numeric, check_choice
-from jaxou.base.status import Solution, Status, deliver
+from jaxou.base.status import Solution, Status, default_method, deliver
 from jaxou.base.types import METHODS
 from jaxou.linalg.options import check_kronecker_memory, kronecker_unknowns
 from jaxou.process.definition.base import Process
 from jaxou.process.failures.diagnosis import Explanations
 from jaxou.process.observables.arguments import aligned, at_every_point, check_shape
-from jaxou.process.observables.methods import Method, MethodWithArguments, public_signature
+from jaxou.process.observables.methods import Unbound
+from jaxou.process.observables.one_process import for_a_batch, takes_a_batch
 from jaxou.process.observables.problem import Arguments, Formula, Problem
-from jaxou.transforms.devices import Kind, per_device
+from jaxou.process.observables.signatures import kind_of, public_signature
+from jaxou.transforms.devices import per_device
 from jaxou.transforms.isolation import isolated
 from jaxou.transforms.promotion import program, standard_promotion
 
@@ -29,53 +32,140 @@ VECTOR, MATRIX, MODES = ("row",), ("row", "column"), ("mode",)
 BATHS = ("bath",)
 
 OBSERVABLES: dict[str, "Observable[...]"] = {}
-
-ARGUMENT_RANKS: dict[str, int] = {}
-"""How many axes of length N each argument has. A name means the same in every observable."""
+"""The built-in ones by name, and the latest of a user's with each other name."""
 
 _General = Callable[Concatenate[Problem[Process], Arguments], Array]
 
 
+class _Decorator(Protocol):
+    @overload
+    def __call__(self, formula: _General[Arguments], /) -> "Observable[Arguments]": ...
+    @overload
+    def __call__(self, formula: Callable[..., Any], /) -> Unbound: ...
+
+
+@overload
+def observable(formula: _General[Arguments], /) -> "Observable[Arguments]": ...
+@overload
+def observable(formula: Callable[..., Any], /) -> Unbound: ...
+@overload
 def observable(
-    dims: tuple[str, ...] = (), dtype: type = float, *, solves: bool = True
-) -> Callable[[_General[Arguments]], "Observable[Arguments]"]:
-    """Define an observable by its formula. The first line of the docstring goes into the manual.
+    *, dims: Sequence[str] = ..., dtype: type = ..., solves: bool = ...
+) -> _Decorator: ...
+def observable(
+    formula: Callable[..., Any] | None = None,
+    /,
+    *,
+    dims: Sequence[str] = (),
+    dtype: type = float,
+    solves: bool = True,
+) -> Any:
+    """Make an observable of a function of one process, written with `jax.numpy`.
+
+    It then takes batches, `method` and `full_output`, has gradients, and can be swept and
+    optimised. In a class it becomes a method. An item fails, with the same status, if an
+    observable that the function calls does. The function may also return a pair of its value
+    and a `Status`. Further arguments are numbers, such as times, or the states x, x0 and S0.
 
     Args:
-        dims: the names of the result's own axes, each of length N but for "bath".
+        formula: the function, if the decorator is used without parentheses.
+        dims: the names of the result's axes, if it is no number: "row", "column" or "mode" for an
+            axis of length N, and "bath" for one over the baths.
         dtype: float, complex or bool.
         solves: whether it needs the stationary state, and so takes `method`.
     """
-
-    def define(general: _General[Arguments]) -> Observable[Arguments]:
-        defined: Observable[Arguments] = Observable(general, dims, dtype, solves)
+    if formula is None:
+        return partial(observable, dims=dims, dtype=dtype, solves=solves)
+    if not callable(formula):
+        raise TypeError(f"observable takes a function, and dims= by name, not {formula!r:.60}")
+    dims = (dims,) if isinstance(dims, str) else tuple(dims)
+    for dim in dims:
+        check_choice("axis in dims", dim, [*MATRIX, *MODES, *BATHS])
+    if len({*dims}) < len(dims) or dtype not in (float, complex, bool):
+        raise ValueError("dims must not repeat a name, and dtype must be float, complex or bool")
+    defined: Observable[...] = Observable(formula, dims, dtype, solves)
+    if defined.name not in OBSERVABLES or OBSERVABLES[defined.name].is_users:
         OBSERVABLES[defined.name] = defined
-        for name, kind in defined.arguments.items():
-            if ARGUMENT_RANKS.setdefault(name, kind.rank) != kind.rank:
-                raise TypeError(f"{name} has another shape in another observable")
-        return defined
-
-    return define
+    return defined.as_function() if defined.is_users else defined
 
 
 class Observable(Formula[Arguments, Array]):
-    """A formula for other formulas to call, which becomes a method if it is put in a class."""
+    """A formula for other formulas to call, which becomes a method if it is put in a class.
+
+    The built-in ones take a `Problem`, which is a whole batch, and a user's takes one process.
+    """
 
     def __init__(
-        self, general: _General[Arguments], dims: tuple[str, ...], dtype: type, solves: bool
+        self, formula: Callable[..., Any], dims: tuple[str, ...], dtype: type, solves: bool
     ) -> None:
-        super().__init__(general)
-        self.name, self.dims, self.dtype, self.solves = general.__name__, dims, dtype, solves
-        _, *parameters = inspect.signature(general).parameters.values()
-        self.arguments = {x.name: _kind_of(x) for x in parameters}
+        self.formula, self.name = formula, formula.__name__
+        self.dims, self.dtype, self.solves = dims, dtype, solves
+        _, *parameters = inspect.signature(formula).parameters.values()
+        for x in parameters:
+            if x.name in ("method", "full_output") or x.kind in (x.VAR_POSITIONAL, x.VAR_KEYWORD):
+                raise TypeError(f"the formula {self.name} cannot have the argument {x}")
+        self.arguments = {x.name: kind_of(x) for x in parameters}
         self.required = [x.name for x in parameters if x.default is x.empty]
         self.signature = public_signature(parameters, solves)
+        super().__init__(self._for_a_batch(formula))
+        self.is_users = self.general is not formula
+        in_class = formula.__qualname__.split(".")[-2:-1] not in ([], ["<locals>"])
+        self.is_method = in_class or not self.is_users
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For a cluster, whose workers have the built-in ones already."""
+        if self.is_users:
+            return Observable, (self.formula, self.dims, self.dtype, self.solves)
+        return find_observable, (self.name,)
+
+    def as_called(self, kind: type[Process]) -> "Observable[...]":
+        """What calling it on this class runs, since a subclass may have overridden the method."""
+        if not self.is_method:
+            return self
+        if not hasattr(kind, self.name):
+            needed = "a model with heat baths: BathSystem, RLNetwork or RCNetwork"
+            owner = self.formula.__qualname__.split(".")[-2] if self.is_users else None
+            raise ValueError(
+                f"{self.name} needs {f'a {owner}' if owner else needed}, not {kind.__name__}"
+            )
+        own = getattr(kind, self.name)
+        if getattr(own, "observable", None) is self and not hasattr(own, "__wrapped__"):
+            return self
+
+        def overridden(process: Process, **arguments: Array) -> Any:
+            return own(process, **arguments)
+
+        overridden.__name__ = self.name
+        parameters = [*self.signature.parameters.values()][: len(self.arguments) + 1]
+        vars(overridden)["__signature__"] = inspect.Signature(parameters)
+        return Observable(overridden, self.dims, self.dtype, self.solves)
+
+    def own_shape(self, process: Process) -> tuple[int, ...]:
+        return tuple(process._bath_count if dim == "bath" else process.N for dim in self.dims)
+
+    def _for_a_batch(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def check(result: object, process: Process) -> Array:
+            value, shape = as_numeric(f"the result of {self.name}", result), self.own_shape(process)
+            if value.shape != shape:
+                raise ValueError(
+                    f"{self.name} gave the shape {value.shape} for one process, and its "
+                    f"dims={self.dims} stand for {shape}"
+                )
+            if self.dtype is not complex and jnp.iscomplexobj(value):
+                raise TypeError(f"{self.name} gave complex numbers, so it needs dtype=complex")
+            dtype = np.result_type(process.dtype, np.complex64 if self.dtype is complex else bool)
+            return jnp.asarray(value, dtype)
+
+        return function if takes_a_batch(function) else for_a_batch(function, self.signature, check)
 
     @standard_promotion
     def solve(
         self, method: str, process: Process, arguments: Mapping[str, Array] | None = None
     ) -> Solution:
-        """Inside `jit`, and unmasked. The arguments have one shape, which ends in the batch's."""
+        """Compute it inside `jit`, where a failed item may still hold any value.
+
+        The arguments have one shape, which ends in that of the batch.
+        """
         self.check_memory(method, process)
         p, shape = Problem(process, method if self.solves else "auto"), process.batch_shape
         for name, x in (arguments or {}).items():
@@ -84,8 +174,7 @@ class Observable(Formula[Arguments, Array]):
             p.refuse(~finite, Status.NOT_FINITE)
         formula: Callable[..., Array] = self
         value, status, residual = p.answer(partial(formula, **arguments or {}), shape)
-        own = value.shape[-1:] if self.dims == BATHS else (process.N,) * len(self.dims)
-        value = jnp.broadcast_to(value, shape + own)
+        value = jnp.broadcast_to(value, shape + self.own_shape(process))
         # A failure is NaN, which a truth value cannot be.
         return Solution(
             value.astype(process.dtype) if self.dtype is bool else value, status, residual
@@ -111,8 +200,13 @@ class Observable(Formula[Arguments, Array]):
     def observe(
         self, process: Process, method: str = "auto", full_output: bool = False, **given: object
     ) -> Array | Solution:
-        """As a caller asks for it."""
+        """Check the arguments, run the compiled program, then raise or warn on failure."""
+        if not isinstance(process, Process):
+            raise TypeError(
+                f"{self.name} needs a process, such as OUProcess(B, D), not {process!r:.60}"
+            )
         check_choice("method", method, METHODS)
+        method = default_method() if method == "auto" else method
         arguments = {}
         for name, value in aligned(process, self.arguments, given).items():
             if value is not None or name in self.required:
@@ -122,53 +216,51 @@ class Observable(Formula[Arguments, Array]):
         solution = _program(self, method, process, arguments)
         if arguments and not full_output and _fails_throughout(process, solution):
             solution = solution._replace(status=solution.status.reshape(-1)[0])
-        return deliver(solution, full_output, Explanations(process, self.arguments), stacklevel=4)
+        explanations: Mapping[Status, str] = Explanations(process, self.arguments)
+        if self.is_users:
+            own = {x: f"{self.name} has the status {x.name}" for x in Status}
+            overflow = {Status.OVERFLOW: f"{self.name} is not finite: it gave NaN, or overflowed"}
+            explanations = ChainMap(overflow, explanations, own)  # type: ignore[arg-type]
+        return deliver(solution, full_output, explanations, stacklevel=4)
 
-    def __set_name__(self, owner: type, name: str) -> None:
-        """Leave a plain function in the class, for `help` and for JAX's transformations."""
+    def as_function(self) -> Callable[..., Any]:
+        """A plain function of a process, which `help` and JAX's transformations understand."""
 
         def method(*arguments: Any, **named: Any) -> Array | Solution:
             try:
                 bound = self.signature.bind(*arguments, **named).arguments
             except TypeError as error:
-                raise TypeError(f"{name}(): {error}") from None
+                raise TypeError(f"{self.name}(): {error}") from None
             return self.observe(bound.pop("self"), **bound)
 
         times = [key for key, kind in self.arguments.items() if kind.follows_batch][:1]
-        own = ["baths"] if self.dims == BATHS else ["N"] * len(self.dims)
+        own = ["baths" if dim == "bath" else "N" for dim in self.dims]
         axes = ", ".join(["...", *(f"*{key}.shape" for key in times), *own])
-        method.__doc__ = f"{inspect.getdoc(self.general)}\n\nThe result has shape ({axes})."
-        method.__name__, method.__qualname__ = name, f"{owner.__qualname__}.{name}"
-        method.__module__, vars(method)["__signature__"] = owner.__module__, self.signature
+        method.__doc__ = f"{inspect.getdoc(self.formula) or ''}\n\nThe result has shape ({axes})."
+        method.__name__, method.__qualname__ = self.name, self.formula.__qualname__
+        method.__module__ = self.formula.__module__
+        vars(method).update(__signature__=self.signature, observable=self, shortcut=self.shortcut)
+        return method
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        method = self.as_function()
+        method.__qualname__, method.__module__ = f"{owner.__qualname__}.{name}", owner.__module__
         setattr(owner, name, method)
 
-    if TYPE_CHECKING:
+    if TYPE_CHECKING:  # the class gives each method its type, from methods.py
 
-        @overload
-        def __get__(self, process: None, owner: type) -> Callable[..., Any]: ...
-        @overload
-        def __get__(
-            self: "Observable[Concatenate[Array, ...]]", process: Process, owner: type
-        ) -> MethodWithArguments: ...
-        @overload
-        def __get__(self, process: Process, owner: type) -> Method: ...
-        def __get__(self, process: Process | None, owner: type) -> object: ...
+        def __get__(self, process: object, owner: type, /) -> Any: ...
 
 
-def check_offered(name: str, kind: type) -> None:
-    """Refuse an observable that this class of process lacks."""
-    if not hasattr(kind, name):
-        raise ValueError(
-            f"{name} needs a model with heat baths: BathSystem, RLNetwork or RCNetwork, "
-            f"not {kind.__name__}"
-        )
-
-
-def _kind_of(parameter: inspect.Parameter) -> Kind:
-    declared = (
-        get_args(parameter.annotation)[0] if parameter.default is None else parameter.annotation
-    )
-    return get_args(declared)[1]
+def find_observable(wanted: object) -> Observable[...]:
+    """The observable that has this name, or that `jaxou.observable` has made this function of."""
+    found = getattr(wanted, "observable", wanted)
+    if isinstance(found, Observable):
+        return found
+    if callable(wanted):
+        raise TypeError(f"{wanted!r:.60} is no observable; decorate it with @jaxou.observable")
+    check_choice("observable", wanted, OBSERVABLES)
+    return OBSERVABLES[str(wanted)]
 
 
 @program(static_argnums=(0, 1))

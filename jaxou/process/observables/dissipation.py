@@ -20,7 +20,7 @@ from jaxou.process.observables.stationary import covariance, require_stationary_
 from jaxou.stationary.options import Quantity
 
 
-@observable()
+@observable
 def entropy_production(p: Problem) -> Array:
     """The entropy production rate Φ = tr(Bᵀ D⁻¹ Q), accurate also near equilibrium.
 
@@ -36,18 +36,18 @@ def irreversible_current(p: Problem) -> Array:
     return irreversibility(p) if p.parity is None else p.solve(Quantity.CURRENT)
 
 
-@observable(VECTOR)
+@observable(dims=VECTOR)
 def entropy_production_shares(p: Problem) -> Array:
     """For a diagonal D, each variable's share (M S Mᵀ)_nn / D_nn ≥ 0 of Φ. They sum to Φ."""
     S = factor(p.invertible(covariance(p)))
     J = irreversible_current(p)
     p.refuse(~is_negligible(p.D * (1 - p.one), p.D), Status.NOT_DIAGONAL)
     D_inverse = _inverse_noise(p)
-    p.refuse(S.blurred, Status.ILL_CONDITIONED)
+    p.refuse(S.ill_conditioned, Status.ILL_CONDITIONED)
     return ((J @ S.whitening.mT) ** 2).sum(axis=-1) * diagonal(D_inverse)
 
 
-@observable()
+@observable
 def entropy_production_density(p: Problem, omega: Frequency) -> Array:
     """σ(ω) ≥ 0, with Φ = ∫ σ dω/2π over all real ω.
 
@@ -67,7 +67,7 @@ def entropy_production_density(p: Problem, omega: Frequency) -> Array:
 def _inverse_noise(p: Problem) -> Array:
     """D⁺, for what exists only where Φ is finite."""
     D, phi = factor(p.D), lax.stop_gradient(p.process)._solve(Quantity.ENTROPY, p.method)
-    p.refuse(D.blurred, Status.ILL_CONDITIONED)
+    p.refuse(D.ill_conditioned, Status.ILL_CONDITIONED)
     p.refuse(phi.status == INFINITE, Status.SINGULAR_NOISE)
     p.require(jnp.where(D.definite, 0, phi.status))
     return D.inverse

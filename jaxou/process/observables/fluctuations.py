@@ -11,13 +11,13 @@ from jaxou.process.observables.relaxation import lagged
 from jaxou.process.observables.stationary import covariance, require_stationary_state
 
 
-@observable(MATRIX)
+@observable(dims=MATRIX)
 def correlation(p: Problem, tau: Time) -> Array:
     """C(τ) = ⟨x(τ) x(0)ᵀ⟩ = G(τ) S, or C(−τ)ᵀ if τ < 0."""
     return lagged(p, covariance(p), tau)
 
 
-@observable(MATRIX, complex)
+@observable(dims=MATRIX, dtype=complex)
 def spectral_density(p: Problem, omega: Frequency) -> Array:
     """∫ C(τ) exp(−iωτ) dτ = (B + iω)⁻¹ 2D (Bᵀ − iω)⁻¹, whose integral dω/2π is S."""
     require_stationary_state(p)
@@ -29,5 +29,5 @@ def spectral_density(p: Problem, omega: Frequency) -> Array:
 def resolvent(p: Problem, omega: Array) -> Array:
     """(B + iω)⁻¹."""
     inverse = invert(p.B + 1j * omega[..., None, None] * p.one)
-    p.refuse(inverse.blurred, Status.ILL_CONDITIONED)
+    p.refuse(inverse.ill_conditioned, Status.ILL_CONDITIONED)
     return inverse.value

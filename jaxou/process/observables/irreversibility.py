@@ -25,7 +25,7 @@ from jaxou.process.observables.stationary import covariance, log_density, requir
 from jaxou.stationary.options import Quantity
 
 
-@observable(MATRIX)
+@observable(dims=MATRIX)
 def irreversibility(p: Problem) -> Array:
     """Q = B S − D, the antisymmetric part of L.
 
@@ -34,7 +34,7 @@ def irreversibility(p: Problem) -> Array:
     return p.solve(Quantity.IRREVERSIBILITY)
 
 
-@observable(MATRIX)
+@observable(dims=MATRIX)
 def onsager(p: Problem) -> Array:
     """The Onsager matrix L = B S = D + Q."""
     return p.D + irreversibility(p)
@@ -47,30 +47,30 @@ def inverse_onsager(p: Problem) -> Array:
     swamps_D = (size > 0) & (epsilon(Q) * abs(Q) > forward_tolerance(Q.dtype) * size)
     p.refuse(swamps_D.any(axis=(-2, -1)), Status.ILL_CONDITIONED)
     inverse = invert(onsager(p))
-    p.refuse(inverse.blurred, Status.SINGULAR)
+    p.refuse(inverse.ill_conditioned, Status.SINGULAR)
     return inverse.value
 
 
-@observable(MATRIX)
+@observable(dims=MATRIX)
 def mobility(p: Problem) -> Array:
     """μ = D S⁻¹ − B = −Q S⁻¹."""
     return -irreversibility(p) @ inverse_onsager(p) @ p.B
 
 
-@observable(VECTOR)
+@observable(dims=VECTOR)
 def current(p: Problem, x: State) -> Array:
     """The probability current J(x) = μ x P(x)."""
     P = jnp.exp(log_density(p, x))
     return apply(mobility(p), x) * P[..., None]
 
 
-@observable(MATRIX)
+@observable(dims=MATRIX)
 def fdr(p: Problem) -> Array:
     """The fluctuation-dissipation ratio X = (B S)⁻¹ D."""
     return inverse_onsager(p) @ p.D
 
 
-@observable()
+@observable
 def typical_fdr(p: Problem) -> Array:
     """X_typ = tr X / N, which is 1 at equilibrium and less away from it."""
     return diagonal(fdr(p)).sum(axis=-1, where=p.inside) / p.n
@@ -81,7 +81,7 @@ def definite_noise(p: Problem) -> Factors:
     """The factors of D, for what needs its inverse."""
     D = factor(p.D)
     p.refuse(~D.definite, Status.SINGULAR_NOISE)
-    p.refuse(D.blurred, Status.ILL_CONDITIONED)
+    p.refuse(D.ill_conditioned, Status.ILL_CONDITIONED)
     return D
 
 
@@ -92,7 +92,7 @@ def whitened_irreversibility(p: Problem) -> Array:
     return antisymmetric_part(W @ Q @ W.mT)
 
 
-@observable(MATRIX, complex)
+@observable(dims=MATRIX, dtype=complex)
 def hermitian_form(p: Problem) -> Array:
     """H = −i D^(−1/2) Q D^(−1/2), Hermitian and purely imaginary."""
     return in_symmetric_frame(p, whitened_irreversibility(p), definite_noise(p).root)
@@ -111,7 +111,7 @@ def hermitian_spectrum(p: Problem) -> Array:
     return spectra.antisymmetric_spectrum(whitened_irreversibility(p))
 
 
-@observable()
+@observable
 def asymmetry_index(p: Problem) -> Array:
     """The largest eigenvalue of H.
 
@@ -120,7 +120,7 @@ def asymmetry_index(p: Problem) -> Array:
     return hermitian_spectrum(p)[..., -1:].sum(axis=-1)
 
 
-@observable(MODES, complex)
+@observable(dims=MODES, dtype=complex)
 def fdr_spectrum(p: Problem) -> Array:
     """The eigenvalues 1/(1 + i H_k) of X, by increasing H_k.
 

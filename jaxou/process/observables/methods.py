@@ -1,64 +1,184 @@
-"""An observable as a method of a process: its signature, and its type for a type checker."""
+"""The types of the observables as methods, which tell a type checker the names of the arguments.
 
-import inspect
-from collections.abc import Iterable
-from typing import Literal, Protocol, overload
+Each gives an array, or a `Solution` if `full_output` is true. tests/process/test_methods.py checks
+that these agree with the formulas.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal, Protocol, TypedDict, TypeVar, Unpack, overload
 
 from jax import Array
 
 from jaxou.base.status import Solution
 from jaxou.base.types import ArrayLike, MethodName
 
-
-class Method(Protocol):
-    @overload
-    def __call__(self, *, method: MethodName = ..., full_output: Literal[False] = ...) -> Array: ...
-    @overload
-    def __call__(self, *, method: MethodName = ..., full_output: Literal[True]) -> Solution: ...
-    @overload
-    def __call__(self, *, method: MethodName = ..., full_output: bool) -> Array | Solution: ...
+Bound = TypeVar("Bound", covariant=True)
+Function = TypeVar("Function", bound=Callable[..., Any])
+Optional = ArrayLike | None
 
 
-class MethodWithArguments(Protocol):
+class Unbound(Protocol):
+    """An observable as a function of a process, which a model can give a shortcut."""
+
+    def __call__(self, process: Any, /, *arguments: Any, **named: Any) -> Any: ...
+    def shortcut(self, model: type) -> Callable[[Function], Function]: ...
+
+
+class Method(Protocol[Bound]):
+    @overload
+    def __get__(self, process: None, owner: type, /) -> Unbound: ...
+    @overload
+    def __get__(self, process: object, owner: type, /) -> Bound: ...
+
+
+# The keywords for an array, for a `Solution` and for either. The last three are for solves.
+Plain = TypedDict("Plain", {"full_output": Literal[False]}, total=False)  # noqa: UP013
+Full = TypedDict("Full", {"full_output": Literal[True]})  # noqa: UP013
+Either = TypedDict("Either", {"full_output": bool})  # noqa: UP013
+
+
+class PlainBy(Plain, total=False):
+    method: MethodName
+
+
+class FullBy(Full, total=False):
+    method: MethodName
+
+
+class EitherBy(Either, total=False):
+    method: MethodName
+
+
+class Stationary(Protocol):
+    @overload
+    def __call__(self, **options: Unpack[PlainBy]) -> Array: ...
+    @overload
+    def __call__(self, **options: Unpack[FullBy]) -> Solution: ...
+    @overload
+    def __call__(self, **options: Unpack[EitherBy]) -> Array | Solution: ...
+
+
+class OfFriction(Protocol):
+    @overload
+    def __call__(self, **options: Unpack[Plain]) -> Array: ...
+    @overload
+    def __call__(self, **options: Unpack[Full]) -> Solution: ...
+    @overload
+    def __call__(self, **options: Unpack[Either]) -> Array | Solution: ...
+
+
+class AtState(Protocol):
+    @overload
+    def __call__(self, x: ArrayLike, **options: Unpack[PlainBy]) -> Array: ...
+    @overload
+    def __call__(self, x: ArrayLike, **options: Unpack[FullBy]) -> Solution: ...
+    @overload
+    def __call__(self, x: ArrayLike, **options: Unpack[EitherBy]) -> Array | Solution: ...
+
+
+class WithTolerance(Protocol):
+    @overload
+    def __call__(self, rtol: Optional = None, **options: Unpack[PlainBy]) -> Array: ...
+    @overload
+    def __call__(self, rtol: Optional = None, **options: Unpack[FullBy]) -> Solution: ...
+    @overload
+    def __call__(self, rtol: Optional = None, **options: Unpack[EitherBy]) -> Array | Solution: ...
+
+
+class AtFrequency(Protocol):
+    @overload
+    def __call__(self, omega: ArrayLike, **options: Unpack[PlainBy]) -> Array: ...
+    @overload
+    def __call__(self, omega: ArrayLike, **options: Unpack[FullBy]) -> Solution: ...
+    @overload
+    def __call__(self, omega: ArrayLike, **options: Unpack[EitherBy]) -> Array | Solution: ...
+
+
+class AtLag(Protocol):
+    @overload
+    def __call__(self, tau: ArrayLike, **options: Unpack[PlainBy]) -> Array: ...
+    @overload
+    def __call__(self, tau: ArrayLike, **options: Unpack[FullBy]) -> Solution: ...
+    @overload
+    def __call__(self, tau: ArrayLike, **options: Unpack[EitherBy]) -> Array | Solution: ...
+
+
+class Response(Protocol):
+    @overload
+    def __call__(self, tau: ArrayLike, **options: Unpack[Plain]) -> Array: ...
+    @overload
+    def __call__(self, tau: ArrayLike, **options: Unpack[Full]) -> Solution: ...
+    @overload
+    def __call__(self, tau: ArrayLike, **options: Unpack[Either]) -> Array | Solution: ...
+
+
+class AtTime(Protocol):
+    @overload
+    def __call__(self, t: ArrayLike, **options: Unpack[Plain]) -> Array: ...
+    @overload
+    def __call__(self, t: ArrayLike, **options: Unpack[Full]) -> Solution: ...
+    @overload
+    def __call__(self, t: ArrayLike, **options: Unpack[Either]) -> Array | Solution: ...
+
+
+class AtTwoTimes(Protocol):
+    @overload
+    def __call__(self, t: ArrayLike, s: ArrayLike, **options: Unpack[Plain]) -> Array: ...
+    @overload
+    def __call__(self, t: ArrayLike, s: ArrayLike, **options: Unpack[Full]) -> Solution: ...
     @overload
     def __call__(
-        self,
-        *arguments: ArrayLike | None,
-        method: MethodName = ...,
-        full_output: Literal[False] = ...,
-        **named: ArrayLike | None,
-    ) -> Array: ...
-    @overload
-    def __call__(
-        self,
-        *arguments: ArrayLike | None,
-        method: MethodName = ...,
-        full_output: Literal[True],
-        **named: ArrayLike | None,
-    ) -> Solution: ...
-    @overload
-    def __call__(
-        self,
-        *arguments: ArrayLike | None,
-        method: MethodName = ...,
-        full_output: bool,
-        **named: ArrayLike | None,
+        self, t: ArrayLike, s: ArrayLike, **options: Unpack[Either]
     ) -> Array | Solution: ...
 
 
-def public_signature(arguments: Iterable[inspect.Parameter], solves: bool) -> inspect.Signature:
-    """From the arguments of a formula."""
-    make, keyword = inspect.Parameter, inspect.Parameter.KEYWORD_ONLY
-    parameters = [make("self", make.POSITIONAL_OR_KEYWORD)]
-    for x in arguments:
-        parameters += [x.replace(annotation=_Name("ArrayLike" + " | None" * (x.default is None)))]
-    parameters += [make("method", keyword, default="auto", annotation=MethodName)] * solves
-    parameters += [make("full_output", keyword, default=False, annotation=bool)]
-    return inspect.Signature(parameters, return_annotation=_Name("Array | Solution"))
+class Mean(Protocol):
+    @overload
+    def __call__(self, t: ArrayLike, x0: ArrayLike, **options: Unpack[Plain]) -> Array: ...
+    @overload
+    def __call__(self, t: ArrayLike, x0: ArrayLike, **options: Unpack[Full]) -> Solution: ...
+    @overload
+    def __call__(
+        self, t: ArrayLike, x0: ArrayLike, **options: Unpack[Either]
+    ) -> Array | Solution: ...
 
 
-class _Name(str):
-    """An annotation that `help` shows as it is written."""
+class Covariance(Protocol):
+    @overload
+    def __call__(self, t: ArrayLike, S0: Optional = None, **options: Unpack[Plain]) -> Array: ...
+    @overload
+    def __call__(self, t: ArrayLike, S0: Optional = None, **options: Unpack[Full]) -> Solution: ...
+    @overload
+    def __call__(
+        self, t: ArrayLike, S0: Optional = None, **options: Unpack[Either]
+    ) -> Array | Solution: ...
 
-    def __repr__(self) -> str:
-        return str(self)
+
+class Correlation(Protocol):
+    @overload
+    def __call__(
+        self, t: ArrayLike, s: ArrayLike, S0: Optional = None, **options: Unpack[Plain]
+    ) -> Array: ...
+    @overload
+    def __call__(
+        self, t: ArrayLike, s: ArrayLike, S0: Optional = None, **options: Unpack[Full]
+    ) -> Solution: ...
+    @overload
+    def __call__(
+        self, t: ArrayLike, s: ArrayLike, S0: Optional = None, **options: Unpack[Either]
+    ) -> Array | Solution: ...
+
+
+class Transient(Protocol):
+    @overload
+    def __call__(
+        self, t: ArrayLike, x0: ArrayLike, S0: Optional = None, **options: Unpack[PlainBy]
+    ) -> Array: ...
+    @overload
+    def __call__(
+        self, t: ArrayLike, x0: ArrayLike, S0: Optional = None, **options: Unpack[FullBy]
+    ) -> Solution: ...
+    @overload
+    def __call__(
+        self, t: ArrayLike, x0: ArrayLike, S0: Optional = None, **options: Unpack[EitherBy]
+    ) -> Array | Solution: ...

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxou.process.definition.base import Process
 from jaxou.stationary.options import Quantity
 
 Subject = TypeVar("Subject", bound=Process, covariant=True)
-Special = TypeVar("Special", bound=Process)
+Function = TypeVar("Function", bound=Callable[..., Any])
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -52,7 +52,7 @@ class Problem(Generic[Subject]):
         return jnp.arange(self.process.N) < self.n
 
     def invertible(self, matrix: Array) -> Array:
-        """With 1 in place of its padding."""
+        """The matrix with the identity in place of its padding."""
         return (
             matrix if isinstance(self.n, int) else jnp.where(outer(self.inside), matrix, self.one)
         )
@@ -62,6 +62,7 @@ class Problem(Generic[Subject]):
         self._checks.append(status)
 
     def refuse(self, failed: Array, status: Status) -> None:
+        """Give this status to the items where `failed` is true."""
         self._checks.append((failed, status))
 
     def accept(self, solution: Solution) -> Array:
@@ -71,12 +72,12 @@ class Problem(Generic[Subject]):
         return solution.value
 
     def solve(self, quantity: Quantity) -> Array:
-        """From the dense solvers."""
+        """Get S, Q, Φ or a current from the dense solver."""
         return self.accept(self.process._solve(quantity, self.method))
 
     @property
     def status(self) -> Array:
-        """Of each item, so far."""
+        """The first failure that has been noted for each item."""
         return first_failure(*self._checks)
 
     def answer(
@@ -90,22 +91,32 @@ class Problem(Generic[Subject]):
         return Solution(value, status, jnp.broadcast_to(residual, shape))
 
 
+class Shortcut(NamedTuple):
+    """A model's own way to compute what a formula does."""
+
+    function: Callable[..., Any]
+    always: bool = False
+    """Whether it also serves when the caller names a dense method."""
+    all_sizes: Callable[..., Solution] | None = None
+    """From a process and increasing sizes up to its own, to the values at those, on a last axis."""
+    is_users: bool = False
+    """Whether it is a user's, which knows nothing of padding and relies on the constructor."""
+
+
 class Formula(Generic[Arguments, Result]):
     """A function of a problem, from B and D alone, for which a model may have a shortcut."""
 
     def __init__(self, general: Callable[Concatenate[Problem[Process], Arguments], Result]) -> None:
         self.general = general
-        self._shortcuts: dict[type, tuple[Callable[..., Result], bool]] = {}
         self._on_subspace: Callable[..., Result] | None = None
 
     def __call__(
         self, p: Problem[Process], /, *arguments: Arguments.args, **named: Arguments.kwargs
     ) -> Result:
         function: Callable[..., Result] = self.general
-        for model in reversed(type(p.process).__mro__):
-            shortcut, always = self._shortcuts.get(model, (function, False))
-            function = shortcut if always or p.method == "auto" else function
-        if self._on_subspace and p.process.conserved is not None:
+        if shortcut := self.shortcut_of(type(p.process), p.method):
+            function = shortcut.function
+        elif self._on_subspace and p.process.conserved is not None:
             function = self._on_subspace
         if arguments or named:
             return function(p, *arguments, **named)
@@ -113,16 +124,42 @@ class Formula(Generic[Arguments, Result]):
             p.known[self] = function(p)
         return p.known[self]
 
-    def shortcut(
-        self, model: type[Special], *, always: bool = False
-    ) -> Callable[[Callable[Concatenate[Problem[Special], Arguments], Result]], None]:
-        """Use the decorated function for this model, if the method is "auto" or `always`."""
+    def shortcut_of(self, kind: type[Process], method: str) -> Shortcut | None:
+        """The nearest one that this class has or inherits, and that still holds for it."""
+        for model in kind._models():
+            shortcut = vars(model).get("_shortcuts", {}).get(self)
+            if shortcut and shortcut.is_users and kind.__init__ is not model.__init__:
+                continue
+            if shortcut and (shortcut.always or method == "auto"):
+                return shortcut
+        return None
 
-        def register(function: Callable[..., Result]) -> None:
-            self._shortcuts[model] = function, always
+    def shortcut(
+        self,
+        model: type[Process],
+        *,
+        always: bool = False,
+        all_sizes: Callable[..., Solution] | None = None,
+    ) -> Callable[[Function], Function]:
+        """Use the decorated function for this model. `Shortcut` explains the options."""
+        if not (isinstance(model, type) and issubclass(model, Process)):
+            raise TypeError(f"a shortcut is for a subclass of OUProcess, not for {model!r:.60}")
+
+        def register(function: Function) -> Function:
+            formula = self._for_a_batch(function)
+            shortcut = Shortcut(formula, always, all_sizes, is_users=formula is not function)
+            model._shortcuts = {**vars(model).get("_shortcuts", {}), self: shortcut}
+            if shortcut.is_users:
+                model._takes_padding = False
+                jax.clear_caches()  # a program that was compiled before would not use it
+            return function
 
         return register
 
-    def on_subspace(self, function: Callable[..., Result]) -> None:
+    def on_subspace(self, function: Function) -> Function:
         """Use the decorated function for a process with conservation laws."""
         self._on_subspace = function
+        return function
+
+    def _for_a_batch(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return function

@@ -14,12 +14,12 @@ from jaxou.process.observables.declaration import MATRIX, MODES, VECTOR, observa
 from jaxou.process.observables.problem import Formula, Problem
 
 
-@observable(MODES, complex, solves=False)
+@observable(dims=MODES, dtype=complex, solves=False)
 def spectrum(p: Problem) -> Array:
     """The eigenvalues of B, by increasing real and then imaginary part."""
     values, error = _eigenvalues(p)
-    blurred = error > forward_tolerance(error.dtype) * abs(values)
-    p.refuse(blurred.any(axis=-1), Status.ILL_CONDITIONED)
+    ill_conditioned = error > forward_tolerance(error.dtype) * abs(values)
+    p.refuse(ill_conditioned.any(axis=-1), Status.ILL_CONDITIONED)
     return values
 
 
@@ -29,8 +29,8 @@ def spectral_gap(p: Problem) -> Array:
     values, error = _eigenvalues(p)
     gap = values[..., :1].real.sum(axis=-1, keepdims=True)
     # Any eigenvalue matters that may really lie to the left of the first.
-    blurred = gap - (values.real - error) > forward_tolerance(error.dtype) * abs(gap)
-    p.refuse(blurred.any(axis=-1), Status.ILL_CONDITIONED)
+    ill_conditioned = gap - (values.real - error) > forward_tolerance(error.dtype) * abs(gap)
+    p.refuse(ill_conditioned.any(axis=-1), Status.ILL_CONDITIONED)
     return gap[..., 0]
 
 
@@ -50,7 +50,7 @@ def evolution(p: Problem, t: Array, with_noise: bool) -> Evolution:
     return expm.evolve(p.B, p.D if with_noise else None, t)
 
 
-@observable(MATRIX, solves=False)
+@observable(dims=MATRIX, solves=False)
 def green(p: Problem, t: Time) -> Array:
     """G(t) = exp(−B t)."""
     G, _, status = evolution(p, t, False)
@@ -59,13 +59,13 @@ def green(p: Problem, t: Time) -> Array:
     return G
 
 
-@observable(VECTOR, solves=False)
+@observable(dims=VECTOR, solves=False)
 def mean_at(p: Problem, t: Time, x0: State) -> Array:
     """⟨x(t)⟩ = G(t) x0."""
     return apply(green(p, t), x0)
 
 
-@observable(MATRIX, solves=False)
+@observable(dims=MATRIX, solves=False)
 def covariance_at(p: Problem, t: Time, S0: Covariance | None = None) -> Array:
     """S(t) = G S0 Gᵀ + 2 ∫₀ᵗ G D Gᵀ, for t ≥ 0.
 
@@ -87,7 +87,7 @@ def evolved_state(p: Problem, t: Array, S0: Array | None) -> tuple[Array, Array]
     return G, symmetric_part(W)
 
 
-@observable(MATRIX, solves=False)
+@observable(dims=MATRIX, solves=False)
 def correlation_at(p: Problem, t: Time, s: Time, S0: Covariance | None = None) -> Array:
     """C(t, s) = ⟨x(t) x(s)ᵀ⟩ = G(t − s) S(s), or C(s, t)ᵀ if t < s. The times broadcast."""
     return lagged(p, covariance_at(p, jnp.where(t < s, t, s), S0), t - s)
@@ -99,14 +99,14 @@ def lagged(p: Problem, S: Array, tau: Array) -> Array:
     return choose(tau < 0, C.mT, C)
 
 
-@observable(MATRIX, solves=False)
+@observable(dims=MATRIX, solves=False)
 def response(p: Problem, tau: Time) -> Array:
     """R(τ) = G(τ), or 0 if τ < 0."""
     G = green(p, jnp.where(tau < 0, 0, tau))
     return choose(tau < 0, 0 * G, G)
 
 
-@observable(MATRIX, solves=False)
+@observable(dims=MATRIX, solves=False)
 def response_at(p: Problem, t: Time, s: Time) -> Array:
     """R(t, s) = G(t − s), or 0 if t < s. The times broadcast."""
     return response(p, t - s)

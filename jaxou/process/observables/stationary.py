@@ -14,23 +14,23 @@ from jaxou.process.observables.problem import Formula, Problem
 from jaxou.stationary.options import Quantity
 
 
-@observable(MATRIX)
+@observable(dims=MATRIX)
 def covariance(p: Problem) -> Array:
     """S = ⟨x xᵀ⟩, from B S + S Bᵀ = 2D. It is exactly symmetric."""
     return p.solve(Quantity.COVARIANCE)
 
 
-@observable(VECTOR)
+@observable(dims=VECTOR)
 def spin_strengths(p: Problem) -> Array:
     """The variances S_nn = ⟨x_n²⟩."""
     return diagonal(covariance(p))
 
 
-@observable()
+@observable
 def log_density(p: Problem, x: State) -> Array:
     """ln P(x) = −½ xᵀ S⁻¹ x − ½ ln det(2π S)."""
     S = factor(p.invertible(covariance(p)))
-    p.refuse(~S.definite | S.blurred, Status.SINGULAR)
+    p.refuse(~S.definite | S.ill_conditioned, Status.SINGULAR)
     square = (apply(S.whitening, jnp.where(p.inside, x, 0)) ** 2).sum(axis=-1)
     return -(square + S.log_determinant + p.n * math.log(2 * math.pi)) / 2
 
@@ -46,4 +46,4 @@ def stationarity(p: Problem) -> Array:
     return abs(covariance(p)).max(axis=(-2, -1), initial=0)
 
 
-require_stationary_state = Observable(stationarity, (), float, solves=True)
+require_stationary_state: Observable[[]] = Observable(stationarity, (), float, solves=True)

@@ -19,7 +19,7 @@ from jaxou.process.observables.relaxation import evolved_state
 from jaxou.process.observables.stationary import covariance, factors
 
 
-@observable()
+@observable
 def entropy_production_at(p: Problem, t: Time, x0: State, S0: Covariance | None = None) -> Array:
     """Φ(t) = tr(Mᵀ D⁻¹ M S(t)) + mᵀ Bᵀ D⁻¹ B m, with M = B − D S(t)⁻¹ and the mean m.
 
@@ -33,11 +33,11 @@ def entropy_production_at(p: Problem, t: Time, x0: State, S0: Covariance | None 
     noise, state = factors(p, D), factors(p, S)
     W, V = noise.whitening, state.whitening
     p.refuse(~jnp.isfinite(S).all(axis=mx.MATRIX), Status.OVERFLOW)
-    p.refuse(noise.blurred, Status.ILL_CONDITIONED)
+    p.refuse(noise.ill_conditioned, Status.ILL_CONDITIONED)
 
     too_sharp = _leaves(state, D, mx.outer(_spread(D)))
     p.require(first_failure((too_sharp & (t == 0), INFINITE)))
-    p.refuse(too_sharp | state.blurred | (state.status != 0), Status.ILL_CONDITIONED)
+    p.refuse(too_sharp | state.ill_conditioned | (state.status != 0), Status.ILL_CONDITIONED)
     J, terms = B @ S - D, mx.size_of_terms(B, S) + abs(D)
     leaks = _leaves(noise, J, terms) | _leaves(noise, B @ m, abs(B) @ abs(m))
     p.require(first_failure((leaks, INFINITE)))

@@ -3,7 +3,7 @@
 import math
 from collections import ChainMap
 from functools import partial
-from typing import Any, Literal, NamedTuple, overload
+from typing import Any, NamedTuple, Unpack, overload
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxou.linalg.options import forward_tolerance
 from jaxou.process.definition.base import Process
 from jaxou.process.failures.diagnosis import Explanations
 from jaxou.process.observables.arguments import check_shape
+from jaxou.process.observables.methods import EitherBy, FullBy, PlainBy
 from jaxou.process.observables.problem import Problem
 from jaxou.process.observables.relaxation import evolution
 from jaxou.process.observables.stationary import covariance
@@ -83,9 +84,7 @@ def log_likelihood(
     x: ArrayLike,
     times: ArrayLike,
     measurement_noise: ArrayLike | None = ...,
-    *,
-    method: MethodName = ...,
-    full_output: Literal[False] = ...,
+    **options: Unpack[PlainBy],
 ) -> Array: ...
 @overload
 def log_likelihood(
@@ -93,10 +92,16 @@ def log_likelihood(
     x: ArrayLike,
     times: ArrayLike,
     measurement_noise: ArrayLike | None = ...,
-    *,
-    method: MethodName = ...,
-    full_output: Literal[True],
+    **options: Unpack[FullBy],
 ) -> Solution: ...
+@overload
+def log_likelihood(
+    self: Process,
+    x: ArrayLike,
+    times: ArrayLike,
+    measurement_noise: ArrayLike | None = ...,
+    **options: Unpack[EitherBy],
+) -> Array | Solution: ...
 def log_likelihood(
     self: Process,
     x: ArrayLike,

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -18,11 +19,12 @@ from jaxou.sweeping.plan.program import USER_CODE
 from jaxou.sweeping.plan.settings import Settings
 
 _INLINE_BYTES = 100_000
+_UNPACKING = threading.Lock()
 
 
 def _release() -> str:
     """Checkouts share a version number, so the sources count too."""
-    sources = sorted(Path(runtime.__file__).parent.rglob("*.py"))
+    sources = sorted(Path(runtime.__file__).parents[1].rglob("*.py"))
     digest = hashlib.sha256("".join(x.read_text("utf-8") for x in sources).encode())
     return f"{runtime.VERSION} (sources {digest.hexdigest()[:12]})"
 
@@ -35,7 +37,7 @@ class _Job(NamedTuple):
     """New each time, so that a worker never takes a plan from an earlier sweep."""
     settings: Settings
     recipe: bytes
-    block_shape: dict[str, int]
+    chunk_shape: dict[str, int]
     description: dict[str, Any]
     inventory: inventory.Inventory
     probe: list[float]
@@ -50,7 +52,7 @@ def run(
     recipe = cloudpickle.dumps(plan.recipe)
     # As bytes, so that the scheduler need not import the model, and a worker can cache by value.
     job = cloudpickle.dumps(
-        _Job(uuid.uuid4().hex, plan.settings, recipe, plan.block_shape, *described, stage)
+        _Job(uuid.uuid4().hex, plan.settings, recipe, plan.chunk_shape, *described, stage)
     )
     shared = job if len(job) < _INLINE_BYTES else client.submit(bytes, job)
     submit = functools.partial(client.submit, _task_for(RELEASE), shared, pure=False)
@@ -67,14 +69,16 @@ def _task_for(release: str) -> Callable[[bytes, Chunk], workers.Done]:
     """An inner function travels by value, so it runs beside any other jaxou."""
 
     def compute_chunk(job: bytes, chunk: Chunk) -> Any:
-        import importlib.util
+        import importlib
 
-        from jaxou.base.runtime import VERSION
+        from jaxou import __version__
 
-        name = "jaxou.sweeping.execution.cluster"
-        there = importlib.import_module(name) if importlib.util.find_spec(name) else None
+        try:
+            there = importlib.import_module("jaxou.sweeping.execution.cluster")
+        except ModuleNotFoundError:
+            there = None
         if there is None or release != there.RELEASE:
-            found = there.RELEASE if there else f"{VERSION} (older sources)"
+            found = there.RELEASE if there else f"{__version__} (older sources)"
             raise ValueError(
                 f"a worker has jaxou {found}, and this process has {release}. Install the same "
                 "on both, and restart the workers"
@@ -85,7 +89,7 @@ def _task_for(release: str) -> Callable[[bytes, Chunk], workers.Done]:
 
 
 def work(job: bytes, chunk: Chunk) -> workers.Done:
-    with USER_CODE:
+    with _UNPACKING:
         plan, stage = _unpack(job)
     return workers.hand_in(plan, chunk, plan.compute(chunk), stage)
 
@@ -93,7 +97,7 @@ def work(job: bytes, chunk: Chunk) -> workers.Done:
 @functools.lru_cache(maxsize=2)
 def _unpack(packed: bytes) -> tuple[Plan, workers.Stage | None]:
     job: _Job = cloudpickle.loads(packed)
-    with job.settings.applied():
+    with job.settings.applied(), USER_CODE:
         try:
             recipe = cloudpickle.loads(job.recipe)
         except (ImportError, AttributeError) as error:
@@ -102,7 +106,7 @@ def _unpack(packed: bytes) -> tuple[Plan, workers.Stage | None]:
     found, probe = _examine(plan)
     if change := inventory.difference(job.inventory, found):
         raise _another_model(change)
-    plan.block_shape = job.block_shape
+    plan.use_chunks(job.chunk_shape)
     if change := identity.difference(identity.describe(plan), job.description):
         raise ValueError(f"a worker would compute a different sweep: {change}")
     if not identity.same_model(job.probe, probe, plan.precision):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxou.process.observables.declaration import ARGUMENT_RANKS
+from jaxou.process.observables.declaration import OBSERVABLES
 from jaxou.sweeping.grid.product import Column
 
 
@@ -60,7 +60,7 @@ _NEARLY_A_NUMBER = re.compile(r"(?=.*\d)[-+−~≈<>$€£'(]*[\d.,Ol][-+−\d.,
 
 
 def open_parameters(
-    model: object, grid: Collection[str], arguments: Collection[str] = ARGUMENT_RANKS
+    model: object, grid: Collection[str], arguments: Collection[str] | None = None
 ) -> set[str] | None:
     """The names that a list of points may give values to. None if there is no telling."""
     if not callable(model):
@@ -68,6 +68,8 @@ def open_parameters(
     parameters = inspect.signature(model).parameters
     if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         return None
+    if arguments is None:
+        arguments = [name for wanted in OBSERVABLES.values() for name in wanted.arguments]
     return {"N", *parameters, *arguments} - {*grid}
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxou.base.arguments import as_numeric, as_size, common_dtype
 from jaxou.base.types import ArrayLike
-from jaxou.process.observables.declaration import ARGUMENT_RANKS
+from jaxou.process.observables.arguments import STATES
 from jaxou.profiles import Profile
 
 Points = dict[str, Any]
@@ -89,7 +89,7 @@ class Grid:
                 self.sizes = [*_sizes(value.values if listed else value)]
                 axes = {"N": np.array(self.sizes)} if not listed and np.ndim(value) else axes
             else:
-                rank = ARGUMENT_RANKS[name] if name in arguments else ranks.get(name, 0)
+                rank = STATES.get(name, 0) if name in arguments else ranks.get(name, 0)
                 self.parameters[name] = _parameter(name, value, rank)
                 axes = self.parameters[name].axes
             for dim in (axes.keys() & self.axes.keys()) - {"point" if listed else ""}:

@@ -16,31 +16,24 @@ from jax import Array, lax
 
 from jaxou.base.arguments import check_choice
 from jaxou.base.labels import Labels, align
-from jaxou.models.baths import BathSystem
-from jaxou.models.baths.model import AXES as BATH_AXES
-from jaxou.models.networks import RCNetwork, RLNetwork
-from jaxou.models.spins.chain import SpinChain
-from jaxou.models.spins.ring import SpinRing
 from jaxou.process.core import OUProcess
-from jaxou.process.definition.construction import AXES
 from jaxou.process.definition.pytree import variables
-from jaxou.process.observables.declaration import ARGUMENT_RANKS, OBSERVABLES
+from jaxou.process.observables.arguments import STATES
 from jaxou.sweeping.grid.product import Column, Grid, Points
-from jaxou.sweeping.plan.calls import Model as Model
 from jaxou.sweeping.plan.calls import (
+    ModelFunction,
     Sample,
     Samples,
     accepts,
+    bare_model,
     call,
-    count_baths,
+    constructor_of,
+    model_name,
     named_parameters,
     plain,
     sample_model,
 )
-from jaxou.sweeping.plan.evaluate import Request
-
-NETWORKS = (RLNetwork, RCNetwork)
-BUILT_IN = (SpinRing, SpinChain, *NETWORKS)
+from jaxou.sweeping.plan.evaluate import Outputs
 
 _SMALL = 16  # all sizes up to this share a bucket; above, a bucket spans a factor of 2
 
@@ -56,20 +49,22 @@ class Bucket:
     """Traced: from N and those arrays to the processes."""
 
 
-def complete_arguments(model: Model, given: Mapping[str, Any], request: Request) -> dict[str, Any]:
+def complete_arguments(
+    model: ModelFunction, given: Mapping[str, Any], outputs: Outputs
+) -> dict[str, Any]:
     """Check the grid's keys against the model and the observables, and add the defaults needed."""
-    parameters, gradients = named_parameters(model), request.gradients
+    parameters, gradients = named_parameters(model), outputs.gradients
     for name in given:
-        if name in request.arguments and name in parameters:
+        if name in outputs.arguments and name in parameters:
             raise ValueError(
                 f"{name} is a parameter of both the model and an observable; rename it"
             )
-        if name not in ("N", *request.arguments) and not accepts(model, name):
-            choices = [*parameters, *sorted(request.arguments)]
+        if name not in ("N", *outputs.arguments) and not accepts(model, name):
+            choices = [*parameters, *sorted(outputs.arguments)]
             check_choice(f"parameter of {model_name(model)}", name, choices)
-    for observable in request.observables:
-        for name in {*OBSERVABLES[observable].required} - {*given}:
-            raise ValueError(f"the observable {observable} needs {name} in the grid")
+    for observable in outputs.observables:
+        for name in {*observable.required} - {*given}:
+            raise ValueError(f"the observable {observable.name} needs {name} in the grid")
     missing = [k for k, p in parameters.items() if p.default is p.empty and k not in given]
     if missing:
         raise ValueError(f"{model_name(model)} needs {', '.join(missing)} in the grid")
@@ -81,12 +76,8 @@ def complete_arguments(model: Model, given: Mapping[str, Any], request: Request)
     return {**given, **{name: defaults[name] for name in gradients if name not in given}}
 
 
-def model_name(model: Model) -> str:
-    return getattr(bare_model(model), "__name__", "the model")
-
-
 def aligned(
-    model: Model,
+    model: ModelFunction,
     given: Mapping[str, Any],
     arguments: Collection[str] = (),
     labels: Labels | None = None,
@@ -95,12 +86,11 @@ def aligned(
 
     `labels` are those of the model's variables.
     """
-    bare = bare_model(model)
-    axes = {**(BATH_AXES if bare is BathSystem else AXES if bare is OUProcess else {})}
+    bare, axes = bare_model(model), {**constructor_of(model).axes}
     fixed = {}
     if axes and isinstance(model, partial):  # these keep their labels, so they set the order
         fixed = dict(zip(named_parameters(bare), model.args, strict=False)) | model.keywords
-    axes |= {name: "n" * ARGUMENT_RANKS[name] for name in sorted(arguments)}
+    axes |= {name: "n" * STATES.get(name, 0) for name in sorted(arguments)}
     swept = {name: x.values if isinstance(x, Column) else x for name, x in given.items()}
     values = {k: part[k] for part in (fixed, swept) for k in axes if k in part}
     ordered = swept | {**align(values, axes, variables(labels), batches=False)[0]}
@@ -110,53 +100,52 @@ def aligned(
     }
 
 
-def known_ranks(model: Model) -> Mapping[str, int]:
-    """The parameters that are known to be a vector or a matrix at each point."""
-    bare = bare_model(model)
-    if bare is BathSystem:
-        return BathSystem._ranks
-    return {"T": 1} if bare in NETWORKS else {}
-
-
-def bare_model(model: Model) -> Model:
-    return model.func if isinstance(model, partial) else model
-
-
-def plan_buckets(model: Model, grid: Grid, differentiable: bool) -> list[Bucket]:
-    """Group the sizes of the grid, and check on the way that the model builds."""
+def sample_sizes(model: ModelFunction, grid: Grid, differentiable: bool) -> tuple[Samples, bool]:
+    """Check that the model builds. Returns its samples, and whether JAX can trace it."""
     if grid.sizes != [None] and not (accepts(model, "N") or grid.has_profiles):
         raise ValueError(
             f"{model_name(model)} takes no N. To sweep the size of a network, give T as a family "
             "from jaxou.profiles; otherwise leave N out"
         )
-    if model in BUILT_IN:
-        for name, parameter in grid.parameters.items():
-            if name == "T" and not parameter.own_dims:
-                raise ValueError("T must be a whole profile at each point")
-            if name not in ("T", *grid.arguments) and parameter.own_dims:
-                raise ValueError(f"{name} must be a number or a 1-D sequence")
-        point, _ = grid.corner(grid.sizes[0])
-        first = jax.eval_shape(partial(call, model, grid.sizes[0]), point)
-        sizes = {N: N or first.N for N in grid.sizes}
-        samples = {
-            N: Sample(type(first), n, n + 1 if model in NETWORKS else 0, grid.dtype)
-            for N, n in sizes.items()
-        }
-        return [
-            Bucket(group, partial(_pad_profile, n), _BuiltIn(model, n, len(group) > 1))
-            for group in _group(samples)
-            for n in [max(sample.N for sample in group.values())]
-        ]
 
-    kinds: dict[Any, Samples] = {}
-    traceable = True
-    for N in dict.fromkeys(grid.sizes):
+    def at(N: int | None) -> tuple[Sample, bool]:
         point = {name: x[0] for name, x in grid.corner(N)[0].items()}
-        sample, traced = sample_model(model, N, point, grid, differentiable)
-        kinds.setdefault((sample.kind, sample.dtype), {})[N] = sample
-        traceable &= traced
-    make = partial(_traced_bucket, model, grid) if traceable else partial(_host_bucket, model)
-    return [make(group) for alike in kinds.values() for group in _group(alike)]
+        return sample_model(model, N, point, grid, differentiable)
+
+    if not constructor_of(model).any_size:
+        found = {N: at(N) for N in dict.fromkeys(grid.sizes)}
+        return {N: x[0] for N, x in found.items()}, all(x[1] for x in found.values())
+    for name, parameter in grid.parameters.items():
+        is_profile = name in constructor_of(model).ranks
+        if is_profile and not parameter.own_dims:
+            raise ValueError(f"{name} must be a whole profile at each point")
+        if not is_profile and name not in grid.arguments and parameter.own_dims:
+            raise ValueError(f"{name} must be a number or a 1-D sequence")
+    first, _ = at(grid.sizes[0])
+    more = {N: (N or first.N) - first.N for N in grid.sizes}  # variables, and as many more baths
+    return {
+        N: first._replace(N=first.N + n, baths=first.baths and first.baths + n)
+        for N, n in more.items()
+    }, True
+
+
+def make_buckets(
+    model: ModelFunction, grid: Grid, samples: Samples, traceable: bool, padded: bool
+) -> dict[int | None, Bucket]:
+    """The bucket of each size. Unless the sizes may be `padded`, each has its own."""
+    kinds: dict[Any, Samples] = {}
+    for N, sample in samples.items():
+        kinds.setdefault((sample.kind, sample.dtype, padded or N), {})[N] = sample
+
+    def make(group: Samples) -> Bucket:
+        if not constructor_of(model).any_size:
+            return _traced_bucket(model, grid, group) if traceable else _host_bucket(model, group)
+        N = max(sample.N for sample in group.values())
+        build = _Largest(model, None if None in group else N, len(group) > 1)
+        return Bucket(group, partial(_pad_profile, N), build)
+
+    buckets = [make(group) for alike in kinds.values() for group in _group(alike)]
+    return {N: bucket for bucket in buckets for N in bucket.samples}
 
 
 def _group(samples: Samples) -> Iterator[Samples]:
@@ -169,23 +158,22 @@ def _group(samples: Samples) -> Iterator[Samples]:
 
 
 def _pad_process(samples: Samples, process: OUProcess) -> OUProcess:
-    """To the most variables and the most baths of any of the samples."""
+    """Pad a process to the most variables and the most baths of any of the samples."""
     padded = process._padded(max(sample.N for sample in samples.values()))
-    if isinstance(padded, BathSystem):
-        return padded._with_idle_baths(max(sample.baths for sample in samples.values()))
-    return padded
+    return padded._with_idle_baths(max(sample.baths for sample in samples.values()))
 
 
 @dataclass(frozen=True)
-class _BuiltIn:
-    """A built-in model takes a traced size directly. Equal builders share their compilation."""
+class _Largest:
+    """Build the largest size and restrict it to N. Equal builders share their compilation."""
 
-    model: Model
-    capacity: int
+    model: ModelFunction
+    capacity: int | None
     padded: bool
 
     def __call__(self, N: Array, points: Points) -> OUProcess:
         process = call(self.model, self.capacity, points)
+        process = process if points else process._reshaped((1,))
         return process._restricted(N) if self.padded else process
 
 
@@ -195,7 +183,7 @@ def _pad_profile(capacity: int, N: int | None, points: Points) -> Points:
     return points | {"T": np.pad(points["T"], [(0, 0), (0, capacity - N)], "edge")}
 
 
-def _traced_bucket(model: Model, grid: Grid, samples: Samples) -> Bucket:
+def _traced_bucket(model: ModelFunction, grid: Grid, samples: Samples) -> Bucket:
     """A user's model needs a static N, so each size is a branch, and all share the solver."""
     sizes = list(samples)
 
@@ -218,7 +206,7 @@ def _traced_bucket(model: Model, grid: Grid, samples: Samples) -> Bucket:
     return Bucket(samples, prepare, build)
 
 
-def _host_bucket(model: Model, samples: Samples) -> Bucket:
+def _host_bucket(model: ModelFunction, samples: Samples) -> Bucket:
     """A model written with NumPy is called point by point. The solves are still batched."""
     pad = jax.jit(partial(_pad_process, samples))
 
@@ -226,7 +214,7 @@ def _host_bucket(model: Model, samples: Samples) -> Bucket:
         rows = zip(*points.values(), strict=True)
         processes = [call(model, N, plain(dict(zip(points, row, strict=True)))) for row in rows]
         processes = processes or [call(model, N, {})]
-        if {(type(p), p.N, count_baths(p)) for p in processes} != {samples[N][:3]}:
+        if {(type(p), p.N, p._bath_count) for p in processes} != {samples[N][:3]}:
             raise ValueError(
                 "the model's type or number of variables changes from point to point, or that of "
                 "its baths; only a parameter named N may change them"

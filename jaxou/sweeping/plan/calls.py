@@ -2,23 +2,24 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxou.base.labels import Labels
-from jaxou.models.baths import Thermal
 from jaxou.process.core import OUProcess
+from jaxou.process.definition.base import Constructor
 from jaxou.sweeping.grid.product import Grid, Points, Table
 
-Model = Callable[..., OUProcess]
+ModelFunction = Callable[..., OUProcess]
 
 
 class Sample(NamedTuple):
     """What a model has returned. It holds no array, so it may outlive a trace."""
 
-    kind: type
+    kind: type[OUProcess]
     N: int
     baths: int
     dtype: np.dtype
@@ -26,11 +27,11 @@ class Sample(NamedTuple):
 
 
 Samples = dict[int | None, Sample]
-"""For each value of N."""
+"""The sample for each value of N."""
 
 
 def sample_model(
-    model: Model, N: int | None, point: Points, grid: Grid, differentiable: bool
+    model: ModelFunction, N: int | None, point: Points, grid: Grid, differentiable: bool
 ) -> tuple[Sample, bool]:
     """The model at one point, and whether JAX can trace it."""
     result: list[Sample | Exception] = []
@@ -67,26 +68,43 @@ def _describe(process: object) -> Sample | Exception:
             f"{process.batch_shape}"
         )
     dtype = np.dtype(process.dtype)
-    return Sample(type(process), process.N, count_baths(process), dtype, process._labels)
+    return Sample(type(process), process.N, process._bath_count, dtype, process._labels)
 
 
-def count_baths(process: OUProcess) -> int:
-    return process.T.shape[-1] if isinstance(process, Thermal) else 0
+def bare_model(model: ModelFunction) -> ModelFunction:
+    return model.func if isinstance(model, partial) else model
+
+
+def model_name(model: ModelFunction) -> str:
+    return getattr(bare_model(model), "__name__", "the model")
+
+
+def constructor_of(model: ModelFunction) -> Constructor:
+    """What a class, or a `partial` of it, says about its arguments. A function says nothing."""
+    bare = bare_model(model)
+    return (
+        vars(bare).get("_constructor", Constructor()) if isinstance(bare, type) else Constructor()
+    )
+
+
+def is_named_model(model: ModelFunction) -> bool:
+    """Whether its name alone says which processes it builds, now and in any other run."""
+    return isinstance(model, type) and constructor_of(model).any_size
 
 
 def plain(point: Points) -> Points:
     return {name: x.copy() if x.ndim else x.item() for name, x in point.items()}
 
 
-def call(model: Model, N: int | None, point: Points) -> OUProcess:
+def call(model: ModelFunction, N: int | None, point: Points) -> OUProcess:
     return model(**point, **({"N": N} if N is not None and accepts(model, "N") else {}))
 
 
-def named_parameters(model: Model) -> dict[str, inspect.Parameter]:
+def named_parameters(model: ModelFunction) -> dict[str, inspect.Parameter]:
     parameters = inspect.signature(model).parameters.items()
     return {k: p for k, p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
 
 
-def accepts(model: Model, name: str) -> bool:
+def accepts(model: ModelFunction, name: str) -> bool:
     parameters = inspect.signature(model).parameters.values()
     return any(p.name == name or p.kind is p.VAR_KEYWORD for p in parameters)

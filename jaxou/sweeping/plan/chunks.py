@@ -14,13 +14,13 @@ from jaxou.base.arguments import check_choice
 from jaxou.base.labels import Labels
 from jaxou.base.status import Status
 from jaxou.base.types import METHODS
-from jaxou.models.spins.chain import SpinChain
-from jaxou.process.observables.arguments import check_shape
-from jaxou.process.observables.declaration import ARGUMENT_RANKS, OBSERVABLES, check_offered
+from jaxou.process.observables.arguments import STATES, check_shape
+from jaxou.process.observables.declaration import OBSERVABLES, find_observable
 from jaxou.sweeping.grid.product import Block, Grid, block_extent
 from jaxou.sweeping.plan import builders
-from jaxou.sweeping.plan.builders import Bucket, Model
-from jaxou.sweeping.plan.evaluate import Request, gradient_name
+from jaxou.sweeping.plan.builders import Bucket
+from jaxou.sweeping.plan.calls import ModelFunction, constructor_of, is_named_model
+from jaxou.sweeping.plan.evaluate import Outputs, gradient_name
 from jaxou.sweeping.plan.program import USER_CODE, Program, shared_program
 from jaxou.sweeping.plan.settings import Settings
 
@@ -41,9 +41,9 @@ class Plan:
 
     def __init__(
         self,
-        model: Model,
+        model: ModelFunction,
         given: Mapping[str, Any],
-        observables: str | Sequence[str],
+        observables: object,
         gradients: str | Sequence[str],
         method: str,
         memory: int,
@@ -55,24 +55,25 @@ class Plan:
             )
         self.settings = Settings.current()
         with self.settings.applied():
-            self._lay_out(model, given, _request(observables, gradients, method), memory)
-        self.recipe = (model, given, observables, gradients, method, memory)
+            self._lay_out(model, given, _outputs(observables, gradients, method), memory)
+        self.recipe = (model, given, self.outputs.observables, gradients, method, memory)
         """What another process needs to make the same plan."""
 
     def _lay_out(
-        self, model: Model, given: Mapping[str, Any], request: Request, memory: int
+        self, model: ModelFunction, given: Mapping[str, Any], outputs: Outputs, memory: int
     ) -> None:
-        self.model, self.request = model, request
-        given = builders.complete_arguments(model, given, self.request)
-        floating = [*given] if model in builders.BUILT_IN else self.request.gradients
+        self.model, self.outputs = model, outputs
+        given = builders.complete_arguments(model, given, self.outputs)
+        floating = [*given] if constructor_of(model).any_size else self.outputs.gradients
 
         def grid(labels: Labels | None) -> Grid:
-            ordered = builders.aligned(model, given, request.arguments, labels)
-            return Grid(ordered, builders.known_ranks(model), floating, request.arguments)
+            ordered = builders.aligned(model, given, outputs.arguments, labels)
+            return Grid(ordered, constructor_of(model).ranks, floating, outputs.arguments)
 
         self.grid = grid(None)
-        buckets = builders.plan_buckets(model, self.grid, bool(self.request.gradients))
-        self._samples = {N: x for bucket in buckets for N, x in bucket.samples.items()}
+        self._samples, self._traceable = builders.sample_sizes(
+            model, self.grid, bool(outputs.gradients)
+        )
         if labels := self._samples[self.grid.sizes[0]].labels:
             self.grid = grid(labels)
         self.variables = {N: sample.N for N, sample in self._samples.items()}
@@ -80,24 +81,23 @@ class Plan:
         self.precision = min(self.grid.dtype, *(sample.dtype for sample in self._samples.values()))
         """That of the grid, unless a user's model builds its matrices in a lower one."""
 
-        for kind in {sample.kind for sample in self._samples.values()}:
-            for name in request.observables:
-                check_offered(name, kind)
+        kinds = {sample.kind for sample in self._samples.values()}
+        pairs = [(wanted, kind) for wanted in outputs.observables for kind in kinds]
+        self.own_formulas = sorted({x.name for x, kind in pairs if x.as_called(kind).is_users})
+        """The observables that a user has written or overridden."""
+        self._is_built_in = not self.own_formulas and all(kind._takes_padding for kind in kinds)
         for name in self.grid.arguments:
             for N, n in self.variables.items():
-                check_shape(name, ARGUMENT_RANKS[name], self.grid.parameters[name].own_shape(N), n)
+                check_shape(name, STATES.get(name, 0), self.grid.parameters[name].own_shape(N), n)
 
         self.own_dims: dict[str, tuple[str, ...]] = {}
         """For each variable of the result, its dimensions beyond those of the grid."""
         self.dtypes: dict[str, np.dtype] = {}
-        for observable in self.request.observables:
-            dims, is_complex = (
-                OBSERVABLES[observable].dims,
-                OBSERVABLES[observable].dtype is complex,
-            )
-            variables = {observable: dims} | {
-                gradient_name(observable, name): dims + self.grid.parameters[name].own_dims
-                for name in self.request.by(observable)
+        for observable in self.outputs.observables:
+            dims, is_complex = observable.dims, observable.dtype is complex
+            variables = {observable.name: dims} | {
+                gradient_name(observable.name, name): dims + self.grid.parameters[name].own_dims
+                for name in self.outputs.by(observable)
             }
             self.own_dims |= variables
             dtype = np.result_type(self.grid.dtype, np.complex64 if is_complex else np.float32)
@@ -107,24 +107,36 @@ class Plan:
         for name in reserved & {*given}:
             raise ValueError(f"a parameter cannot be called {name!r}, which the result uses")
 
-        self.buckets = {N: bucket for bucket in buckets for N in bucket.samples}
-        self.all_sizes: tuple[int, ...] | None = None
-        """The sizes, increasing, if one pass along the chain gives them all."""
-        asked = (model, request.observables, request.method)
-        if "N" in self.grid.axes and asked == (SpinChain, ("entropy_production",), "auto"):
-            self.all_sizes = tuple(sorted(N for N in self.variables if N))
-        # A user's function may read globals that change, so its programs are never reused.
-        make = shared_program if model in builders.BUILT_IN else Program
-        programs = {
-            bucket.build: make(self.request, bucket.build, self.all_sizes) for bucket in buckets
-        }
-        self._programs = {N: programs[bucket.build] for N, bucket in self.buckets.items()}
+        self.buckets = self.make_buckets(padded=self._is_built_in)
+        shortcuts = [wanted.shortcut_of(kind, outputs.method) for wanted, kind in pairs]
+        in_one_pass = self._is_built_in and constructor_of(model).any_size and "N" in self.grid.axes
+        self._make_programs(in_one_pass and all(x and x.all_sizes for x in shortcuts))
 
-        self._limit = max(1, memory // self._bytes_per_point(buckets[0]))
+        largest = max(self.variables, key=self.variables.__getitem__)
+        self._limit = max(1, memory // self._bytes_per_point(self.buckets[largest]))
         evaluations = self.size // len(self.all_sizes or [None])
         step = max(_SMALLEST_STEP if runtime.on_cpu() else _FILLS_A_GPU, evaluations // _STEPS)
         self.block_shape = self.grid.block_shape(min(self._limit, step))
-        """The extent of a chunk along each dimension but N. A store may set another."""
+        """The extent of a chunk along each dimension but N."""
+
+    def make_buckets(self, padded: bool) -> dict[int | None, Bucket]:
+        """For each size, the group of sizes with which it shares a program."""
+        return builders.make_buckets(self.model, self.grid, self._samples, self._traceable, padded)
+
+    def _make_programs(self, in_one_pass: bool) -> None:
+        self.all_sizes = tuple(sorted(N for N in self.variables if N)) if in_one_pass else None
+        """The sizes, increasing, if the model gives them all in one pass."""
+        # A user's function may read globals that change, so its programs are never reused.
+        make = shared_program if is_named_model(self.model) and self._is_built_in else Program
+        builds = {bucket.build for bucket in self.buckets.values()}
+        programs = {build: make(self.outputs, build, self.all_sizes) for build in builds}
+        self._programs = {N: programs[bucket.build] for N, bucket in self.buckets.items()}
+
+    def use_chunks(self, extents: Mapping[str, int]) -> None:
+        """Cut the grid as a store or another process has done, perhaps one size at a time."""
+        self.block_shape = {dim: extents.get(dim, n) for dim, n in self.block_shape.items()}
+        if self.all_sizes and extents.get("N") == 1 < len(self.grid.sizes):
+            self._make_programs(in_one_pass=False)
 
     @property
     def size(self) -> int:
@@ -180,10 +192,10 @@ class Plan:
             for N in np.unique(sizes).tolist():
                 rows = np.flatnonzero(sizes == N)
                 members = {dim: i[rows] for dim, i in index.items()}
-                for name, values in self._at_size(members, len(rows), N, device).items():
+                for name, values in self.at_size(members, len(rows), N, device).items():
                     flat[name][rows] = values
         else:
-            flat = self._at_size(index, count, grid.sizes[chunk.position or 0], device)
+            flat = self.at_size(index, count, grid.sizes[chunk.position or 0], device)
         boxes = {name: x.reshape(extent + x.shape[1:]) for name, x in flat.items()}
         if "N" not in grid.axes:
             return {name: x.squeeze(len(extent)) for name, x in boxes.items()}
@@ -196,7 +208,7 @@ class Plan:
             shape + own, Status.NOT_RUN if name == "status" else np.nan, self.dtypes[name]
         )
 
-    def _at_size(
+    def at_size(
         self, index: Mapping[str, np.ndarray], count: int, N: int | None, device: Any
     ) -> dict[str, np.ndarray]:
         """Each variable at these points, over (point, N, its own dimensions).
@@ -211,7 +223,7 @@ class Plan:
             if not self.all_sizes:
                 values = values[:, None, *(slice(own[dim]) for dim in dims)]
             elif self.all_sizes != tuple(self.grid.sizes):
-                values = values.take(np.searchsorted(self.all_sizes, self.grid.sizes), axis=1)
+                values = values.take(np.searchsorted(self.all_sizes, self.grid.axes["N"]), axis=1)
             lacking = [(0, self.dimensions[name][dim] - own[dim]) for dim in dims]
             if np.any(lacking):
                 values = np.pad(values, [(0, 0), (0, 0), *lacking], constant_values=np.nan)
@@ -251,34 +263,36 @@ class Plan:
         return sizes
 
     def _bytes_per_point(self, bucket: Bucket) -> int:
-        """At the largest size. A point that cannot fit even alone is refused."""
+        """The memory of a point at the largest size. One that cannot fit alone is refused."""
         N = max(bucket.samples, key=self.variables.__getitem__)
-        own, request = self._own_sizes(N), self.request
+        own, outputs = self._own_sizes(N), self.outputs
         point, arguments = self.grid.corner(N)
         process = jax.eval_shape(bucket.build, np.int32(N or 0), bucket.prepare(N, point))
-        directions = sum((point | arguments)[name].size for name in request.gradients)
+        directions = sum((point | arguments)[name].size for name in outputs.gradients)
         work = 0
-        for name in request.observables:
-            OBSERVABLES[name].check_memory(request.method, process)
-            copies = 1 + (directions if OBSERVABLES[name].dims else 2 * bool(directions))
-            work = max(work, copies * process._workspace(name, request.method))
+        for wanted in outputs.observables:
+            wanted.check_memory(outputs.method, process)
+            copies = 1 + (directions if wanted.dims else 2 * bool(directions))
+            work = max(work, copies * process._workspace(wanted.name, outputs.method))
         inputs = sum(x.size for x in point.values())
-        outputs = sum(math.prod(own[dim] for dim in dims) for dims in self.own_dims.values())
+        results = sum(math.prod(own[dim] for dim in dims) for dims in self.own_dims.values())
         passes = len(self.all_sizes or [N])
-        return (work + 2 * (inputs + outputs)) * passes * self.grid.dtype.itemsize
+        return (work + 2 * (inputs + results)) * passes * self.grid.dtype.itemsize
 
 
-def _request(observables: Any, gradients: Any, method: str) -> Request:
-    def names(what: str, value: Any) -> tuple[str, ...]:
+def _outputs(observables: Any, gradients: Any, method: str) -> Outputs:
+    def listed(what: str, value: Any) -> tuple[Any, ...]:
+        if isinstance(value, str) or callable(value):
+            return (value,)
         try:
-            return (value,) if isinstance(value, str) else tuple(dict.fromkeys(value or ()))
+            return tuple(dict.fromkeys(value or ()))
         except TypeError:
             raise TypeError(f"{what} must be a list of names, not {value!r:.60}") from None
 
-    request = Request(names("observables", observables), names("gradients", gradients), method)
-    if not request.observables:
+    wanted = tuple(dict.fromkeys(map(find_observable, listed("observables", observables))))
+    if not wanted:
         raise ValueError(f"observables is empty. The choices are: {', '.join(OBSERVABLES)}.")
-    for observable in request.observables:
-        check_choice("observable", observable, OBSERVABLES)
+    if len({x.name for x in wanted} | {"status"}) <= len(wanted):
+        raise ValueError("the observables need different names, and none may be called status")
     check_choice("method", method, METHODS)
-    return request
+    return Outputs(wanted, listed("gradients", gradients), method)

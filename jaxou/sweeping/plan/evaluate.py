@@ -11,30 +11,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxou.base.status import INFINITE, Solution, Status, first_failure
-from jaxou.models.spins.chain import SpinChain
 from jaxou.process.core import OUProcess
 from jaxou.process.observables.arguments import from_number
-from jaxou.process.observables.declaration import OBSERVABLES
+from jaxou.process.observables.declaration import Observable
 from jaxou.transforms.isolation import masked
 
 
 @dataclass(frozen=True)
-class Request:
+class Outputs:
     """What to compute at each point."""
 
-    observables: tuple[str, ...]
+    observables: tuple[Observable[...], ...]
     gradients: tuple[str, ...]
     method: str
 
     @property
     def arguments(self) -> set[str]:
         """What the observables themselves take, such as times."""
-        return {key for name in self.observables for key in OBSERVABLES[name].arguments}
+        return {key for wanted in self.observables for key in wanted.arguments}
 
-    def by(self, observable: str) -> tuple[str, ...]:
+    def by(self, observable: Observable[...]) -> tuple[str, ...]:
         """The parameters that one observable is differentiated by."""
-        unused = self.arguments - {*OBSERVABLES[observable].arguments}
-        smooth = OBSERVABLES[observable].dtype is not bool
+        unused = self.arguments - {*observable.arguments}
+        smooth = observable.dtype is not bool
         return tuple(key for key in self.gradients if smooth and key not in unused)
 
 
@@ -43,7 +42,7 @@ def gradient_name(observable: str, parameter: str) -> str:
 
 
 def evaluate(
-    request: Request,
+    outputs: Outputs,
     build: Callable[[Array, Any], OUProcess],
     all_sizes: tuple[int, ...] | None,
     N: Array,
@@ -52,26 +51,28 @@ def evaluate(
 ) -> dict[str, Array]:
     """Every variable of the result, with the points on the first axis.
 
-    `points` is for the model and `arguments` for the observables. With `all_sizes` the process is
-    a chain, and a second axis runs over those sizes.
+    `points` is for the model and `arguments` for the observables. With `all_sizes` the model gives
+    those sizes in one pass, and a second axis runs over them.
     """
 
-    def solve(name: str, moved: dict[str, Array]) -> tuple[Array, Solution]:
+    def solve(wanted: Observable[...], moved: dict[str, Array]) -> tuple[Array, Solution]:
         parameters = {key: x for key, x in moved.items() if key not in arguments}
         process = build(N, points | parameters if parameters else points)
-        if all_sizes:
-            assert isinstance(process, SpinChain)
-            solution = process._entropy_production_by_size(all_sizes)
+        shortcut = wanted.shortcut_of(type(process), outputs.method)
+        if all_sizes and shortcut and shortcut.all_sizes:
+            solution = shortcut.all_sizes(process, all_sizes)
         else:
-            solution = _at_points(name, request.method, process, arguments | moved)
+            wanted = wanted.as_called(type(process))
+            solution = _at_points(wanted, outputs.method, process, arguments | moved)
         return solution.value, solution
 
     variables, statuses = {}, []
-    for name in request.observables:
-        wrt = {key: (arguments if key in arguments else points)[key] for key in request.by(name)}
-        differentiate = _push_forward if OBSERVABLES[name].dims or all_sizes else _pull_back
+    for wanted in outputs.observables:
+        name = wanted.name
+        wrt = {key: (arguments if key in arguments else points)[key] for key in outputs.by(wanted)}
+        differentiate = _push_forward if wanted.dims or all_sizes else _pull_back
         raw, gradients = (
-            differentiate(partial(solve, name), wrt) if wrt else (solve(name, {})[1], {})
+            differentiate(partial(solve, wanted), wrt) if wrt else (solve(wanted, {})[1], {})
         )
         variables[name], status, _ = masked(raw)
         statuses.append(status)
@@ -83,9 +84,10 @@ def evaluate(
     return variables | {"status": first_failure(*statuses)}
 
 
-def _at_points(name: str, method: str, process: OUProcess, given: dict[str, Array]) -> Solution:
+def _at_points(
+    wanted: Observable[...], method: str, process: OUProcess, given: dict[str, Array]
+) -> Solution:
     """One observable, where each process of the batch has one value of each argument."""
-    wanted = OBSERVABLES[name]
     arguments = {
         key: from_number(x, wanted.arguments[key].rank, process) if x.ndim == 1 else x
         for key, x in given.items()

@@ -2,14 +2,16 @@
 
 import hashlib
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxou.sweeping.grid.product import Grid, Profiles
-from jaxou.sweeping.plan.builders import BUILT_IN
+from jaxou.sweeping.plan.calls import is_named_model, model_name
 from jaxou.sweeping.plan.chunks import Plan
+from jaxou.sweeping.plan.program import USER_CODE
 
 _PROBED_SIZES, _PROBED_POINTS = 4, 32
 
@@ -21,10 +23,10 @@ class DifferentResultError(ValueError):
 def describe(plan: Plan) -> dict[str, Any]:
     """The sweep as plain JSON data."""
     return {
-        "model": plan.model.__name__ if plan.model in BUILT_IN else "a function",
-        "observables": sorted(plan.request.observables),
-        "gradients": sorted(plan.request.gradients),
-        "method": plan.request.method,
+        "model": model_name(plan.model) if is_named_model(plan.model) else "a function",
+        "observables": sorted(wanted.name for wanted in plan.outputs.observables),
+        "gradients": sorted(plan.outputs.gradients),
+        "method": plan.outputs.method,
     } | describe_grid(plan.grid)
 
 
@@ -42,9 +44,13 @@ def describe_grid(grid: Grid) -> dict[str, Any]:
 
 
 def probe(plan: Plan) -> list[float]:
-    """Numbers that change when a user's model does: sums over what it builds at some points."""
-    if plan.model in BUILT_IN:
+    """Numbers that change when a user's model or formula does: sums over some points.
+
+    Stores keep them, so how they are made is a part of the format.
+    """
+    if is_named_model(plan.model) and not plan.own_formulas:
         return []
+    buckets = plan.make_buckets(padded=True)
     rng, sizes = np.random.RandomState(0), list(plan.variables)  # this stream is frozen for good
     index = {dim: rng.randint(n, size=_PROBED_POINTS) for dim, n in plan.grid.shape.items()}
     for dim, length in plan.grid.shape.items():
@@ -53,12 +59,17 @@ def probe(plan: Plan) -> list[float]:
     for position in np.unique(np.linspace(0, len(sizes) - 1, _PROBED_SIZES).astype(int)):
         N = sizes[position]
         points, _ = plan.grid.take(index, N, _PROBED_POINTS)
-        with plan.settings.applied():
-            process = jax.jit(plan.buckets[N].build)(
-                np.int32(N or 0), plan.buckets[N].prepare(N, points)
-            )
+        with plan.settings.applied(), USER_CODE:
+            process = jax.jit(buckets[N].build)(np.int32(N or 0), buckets[N].prepare(N, points))
+        leaves = jax.tree.leaves(process)
+        if plan.own_formulas:  # in single precision, since machines round differently
+            with ThreadPoolExecutor(1) as pool:  # see `Program`
+                found = pool.submit(plan.at_size, index, _PROBED_POINTS, N, None).result()
+            values = (np.ascontiguousarray(found[name]) for name in plan.own_formulas)
+            parts = (np.frexp(x.view(x.real.dtype)) for x in values)
+            leaves += [np.ldexp(x.astype(np.float32).astype(float), power) for x, power in parts]
         sums.append(float(int(hashlib.sha256(type(process).__name__.encode()).hexdigest()[:8], 16)))
-        for leaf in jax.tree.leaves(process):
+        for leaf in leaves:
             entries = np.nan_to_num(np.asarray(leaf, float).ravel(), posinf=0, neginf=0)
             # Positive and negative entries go apart, so that no sum cancels.
             weighted = entries * rng.uniform(1, 2, entries.shape)

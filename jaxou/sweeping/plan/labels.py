@@ -10,7 +10,7 @@ from jaxou.base import runtime
 from jaxou.base.status import Status
 from jaxou.sweeping.grid.product import Grid, Table
 from jaxou.sweeping.plan import identity
-from jaxou.sweeping.plan.builders import model_name
+from jaxou.sweeping.plan.calls import model_name
 from jaxou.sweeping.plan.chunks import Plan
 
 FORMAT_VERSION = 1
@@ -56,7 +56,7 @@ def provenance(precision: str) -> dict[str, object]:
 def attributes(plan: Plan) -> dict[str, object]:
     """What made the result of a sweep."""
     made = provenance(plan.precision.name)
-    made |= {"model": model_name(plan.model), "method": plan.request.method}
+    made |= {"model": model_name(plan.model), "method": plan.outputs.method}
     made["spec"] = json.dumps(identity.describe(plan))
     T = plan.grid.parameters.get("T")
     if T is not None and not isinstance(T, Table) and "profile" not in T.axes:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxou.base import runtime
-from jaxou.sweeping.plan.evaluate import Request, evaluate
+from jaxou.sweeping.plan.evaluate import Outputs, evaluate
 from jaxou.sweeping.plan.settings import Settings
 
 USER_CODE = threading.RLock()
@@ -19,9 +19,9 @@ USER_CODE = threading.RLock()
 
 class Program:
     def __init__(
-        self, request: Request, build: Callable[..., Any], all_sizes: tuple[int, ...] | None
+        self, outputs: Outputs, build: Callable[..., Any], all_sizes: tuple[int, ...] | None
     ) -> None:
-        self._function = jax.jit(functools.partial(evaluate, request, build, all_sizes))
+        self._function = jax.jit(functools.partial(evaluate, outputs, build, all_sizes))
         self._compiled: dict[Any, Callable[..., dict[str, jax.Array]]] = {}
 
     def __call__(self, device: Any, *inputs: Any) -> dict[str, np.ndarray]:

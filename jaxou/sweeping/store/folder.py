@@ -65,8 +65,7 @@ class Store:
         group = layout.open_group(path)
         names = sorted(plan.own_dims, key=lambda name: name == "status")
         self._arrays = {name: layout.array_of(group, name) for name in names}
-        extents = dict(zip(plan.grid.axes, self._arrays["status"].chunks, strict=True))
-        plan.block_shape = {dim: extents[dim] for dim in plan.grid.shape}
+        plan.use_chunks(dict(zip(plan.grid.axes, self._arrays["status"].chunks, strict=True)))
 
     def accept(self, chunk: Chunk, staged: Mapping[str, str]) -> None:
         for name, file in self._files(chunk).items():
@@ -136,7 +135,10 @@ def _check_same(path: Path, stored: Mapping[str, Any], made: Mapping[str, Any], 
     change = identity.difference(json.loads(stored["spec"]), json.loads(made["spec"]))
     probes = (json.loads(attributes["model_probe"]) for attributes in (stored, made))
     if not change and not identity.same_model(next(probes), next(probes), plan.grid.dtype):
-        change = "the model builds other processes than it did"
+        change = (
+            "the model builds other processes than it did"
+            + ", or an observable has changed" * bool(plan.own_formulas)
+        )
     if change:
         raise identity.DifferentResultError(f"{path} holds a different sweep: {change}")
 
@@ -210,7 +212,8 @@ def _rearranged(plan: Plan, arrays: Mapping[str, Metadata]) -> Iterator[str]:
         return arrays[name]["chunk_grid"]["configuration"]["chunk_shape"]
 
     along_grid = dict(zip(plan.grid.axes, chunk("status"), strict=False))
-    along_grid |= {dim: n for dim, n in plan.chunk_shape.items() if dim == "N"}
+    if along_grid.get("N", 1) != 1:  # any sweep can go on one size at a time
+        along_grid["N"] = plan.chunk_shape["N"]
     for name, dims in plan.dimensions.items():
         found = arrays[name].get("dimension_names") or [], arrays[name]["shape"], chunk(name)
         if found != ([*dims], [*dims.values()], [*(dims | along_grid).values()]):

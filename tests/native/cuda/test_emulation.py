@@ -71,7 +71,7 @@ def discrete(N):
 
 
 def with_parity(B, D):
-    return jaxou.OUProcess(B, D * np.eye(4), parity=[1, 1, -1, -1])
+    return jaxou.OUProcess(B, D * np.eye(4)[None], parity=[1, 1, -1, -1])
 
 
 def chains(function, dtype=np.float64):
@@ -192,7 +192,8 @@ jaxou.solve_lyapunov(np.eye(5), np.eye(5))
     [
         ("p = plans._placed; plans._placed = lambda k, n, *x: p(k, n // 2, *x)", "top_ <= room_"),
         (
-            "f = launch.launch; launch.launch = lambda s, t, c, n, *x: f(s, t, c, n + 1, *x)",
+            "f = launch.launch\n"
+            "launch.launch = lambda s, t, c, n, x, *y: f(s, t, c, n, [x[0][:1], x[1]], *y)",
             "place < size",
         ),
     ],

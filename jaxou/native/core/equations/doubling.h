@@ -1,4 +1,4 @@
-// Smith's doubling iteration. linalg/portable/doubling.py explains it.
+// Smith's doubling iteration. linalg/equations/doubling.py explains it.
 #pragma once
 
 #include "core/equations/equation.h"

@@ -6,7 +6,7 @@
 
 namespace jaxou {
 
-// In the order of `METHODS` in linalg/options.py.
+// In the order of `METHODS` in base/types.py.
 enum class MethodName : unsigned char { kAuto, kKronecker, kSchur, kDoubling };
 
 inline bool starts_with_doubling(MethodName method) {

@@ -1,4 +1,5 @@
-// What happens to a solution in doubt. linalg/portable/refinement.py explains the steps.
+// What happens to a solution whose error bound is too large. linalg/equations/refinement.py
+// explains the steps.
 #pragma once
 
 #include "core/equations/equation.h"
@@ -66,11 +67,11 @@ class Refinement {
     const R moved = sensitivity(response, sign, options.stable || options.rounded);
     const Mask<T> finite = is_finite(response);
     const Mask<T> resolved = correct(probe, sign, Mask<T>{}, wanted, response).in_norm <= settled();
-    const R blurred = splat<T>(Accuracy<T>::kBlurred);
-    const R limit = resolved ? splat<T>(Accuracy<T>::kSingular) : blurred;
+    const R ill_conditioned = splat<T>(Accuracy<T>::kIllConditioned);
+    const R limit = resolved ? splat<T>(Accuracy<T>::kSingular) : ill_conditioned;
     const R status =
         first_failure(failure<T>(!(moved <= limit), equation_.singular()),
-                      failure<T>(!resolved || moved > blurred, Status::kIllConditioned));
+                      failure<T>(!resolved || moved > ill_conditioned, Status::kIllConditioned));
     return wanted ? first_failure(failure<T>(!finite, Status::kOverflow), status) : R{};
   }
 

@@ -37,12 +37,12 @@ class Solver {
     if (any(status == 0)) {
       const Mask<T> solved = method_.solve(equation_.q, equation_.symmetry, Mask<T>{}, x_) == 0;
       const R estimate = method_.gain();
-      const Mask<T> doubtful = !(is_trusted(estimate, backward) && solved) && status == 0;
-      gain = doubtful || status != 0 ? gain : estimate;
+      const Mask<T> uncertain = !(is_trusted(estimate, backward) && solved) && status == 0;
+      gain = uncertain || status != 0 ? gain : estimate;
       if constexpr (N > 0) {
-        status = first_failure(status, failure<T>(doubtful, Status::kUnsettled));
-      } else if (any(doubtful)) {
-        status = doubtful ? settle(doubtful, backward) : status;
+        status = first_failure(status, failure<T>(uncertain, Status::kUnsettled));
+      } else if (any(uncertain)) {
+        status = uncertain ? settle(uncertain, backward) : status;
       }
       status = first_failure(status, failure<T>(units_.leave(x_), Status::kOverflow));
     }
@@ -104,34 +104,34 @@ class Solver {
            backward <= splat<T>(Accuracy<T>::kRefineAbove);
   }
 
-  // Solve the doubtful lanes again, refine them, and return their status.
-  R settle(Mask<T> doubtful, R& backward) {
+  // Solve the uncertain lanes again, refine them, and return their status.
+  R settle(Mask<T> uncertain, R& backward) {
     method_.take_care();
     M scratch = like(x_);
     R status = method_.solve(equation_.q, equation_.symmetry, graded_, scratch);
-    fill(x_, [&](int i, int j) { return select(doubtful, scratch(i, j), x_(i, j)); });
+    fill(x_, [&](int i, int j) { return select(uncertain, scratch(i, j), x_(i, j)); });
     status = first_failure(status, failure<T>(!is_finite(x_), Status::kOverflow));
     const R condition = splat<T>(kEpsilon<T>) * equation_.norm * method_.gain();
     const Mask<T> suspect =
-        doubtful && status == 0 && !(condition <= splat<T>(Accuracy<T>::kSuspect));
+        uncertain && status == 0 && !(condition <= splat<T>(Accuracy<T>::kSuspect));
 
     Refinement<T, kKind, Method> refinement(equation_, method_);
     if (any(suspect)) status = first_failure(status, refinement.examine(suspect));
-    status = first_failure(status, refinement.refine(graded_, doubtful && status == 0, x_));
-    Mask<T> blurred{};
+    status = first_failure(status, refinement.refine(graded_, uncertain && status == 0, x_));
+    Mask<T> ill_conditioned{};
     if (equation_.options.rounded && any(suspect)) {
       const R moved = refinement.sensitivity(x_, equation_.symmetry, equation_.options.covariance);
-      blurred = suspect && !(moved <= splat<T>(Accuracy<T>::kRounded));
+      ill_conditioned = suspect && !(moved <= splat<T>(Accuracy<T>::kRounded));
     }
     // A source may be so small beside the others that its variance has underflowed.
     for (int i = 0; equation_.options.covariance && i < x_.rows(); ++i) {
       const Mask<T> tiny = magnitude(x_(i, i)) < splat<T>(Accuracy<T>::kTiniest);
-      blurred = blurred || (tiny && sources_[i] != 0);
+      ill_conditioned = ill_conditioned || (tiny && sources_[i] != 0);
     }
-    status = first_failure(status, failure<T>(blurred, Status::kIllConditioned));
+    status = first_failure(status, failure<T>(ill_conditioned, Status::kIllConditioned));
 
     equation_.residual(equation_.q, x_, equation_.symmetry, scratch);
-    backward = doubtful ? units_.backward_error(x_, scratch) : backward;
+    backward = uncertain ? units_.backward_error(x_, scratch) : backward;
     const Mask<T> rough = !(backward <= splat<T>(Accuracy<T>::kRefuseAbove));
     return first_failure(status, failure<T>(rough, Status::kNotConverged));
   }

@@ -56,7 +56,9 @@ class Cholesky {
   }
 
   // Whether an inverse would lose too many digits.
-  Mask<T> is_blurred() const { return least < splat<T>(kEpsilon<T> / kForwardTolerance<T>); }
+  Mask<T> is_ill_conditioned() const {
+    return least < splat<T>(kEpsilon<T> / kForwardTolerance<T>);
+  }
 
   M scaled;  // the symmetric part of c in its own units, with a diagonal below 4
   Vector<T, N> units, per_unit;  // powers of two

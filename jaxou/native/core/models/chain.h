@@ -1,4 +1,5 @@
-// The chain's Φ and its derivatives, for many sizes at once. models/chain/ is the other side.
+// The chain's Φ and its derivatives, for many sizes at once. models/spins/chain_entropy.py is the
+// other side.
 //
 // The lanes or the threads hold the nodes of one item, so no item waits for another that needs more
 // of them.
@@ -11,7 +12,7 @@
 
 namespace jaxou {
 
-// See `_scales` and `_NodeMap` in quadrature.py.
+// See `_scales` and `_NodeMap` in chain_quadrature.py.
 template <class T>
 class NodeMap {
   using Lanes = Packed<T>;

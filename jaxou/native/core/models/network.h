@@ -60,8 +60,9 @@ class Network {
     const Lanes phi = n_ == 2 ? two_loops() : by_modes();
     store_each<T>(team_, rate * phi, first, call_.results[0]);
     const Lanes error = splat<Lanes>(4 * kEpsilon<T>) * terms_;
-    const auto blurred = error > splat<Lanes>(kForwardTolerance<T>) * abs(phi);
-    const Lanes verdict = first_failure(status, failure<Lanes>(blurred, Status::kIllConditioned));
+    const auto ill_conditioned = error > splat<Lanes>(kForwardTolerance<T>) * abs(phi);
+    const Lanes verdict =
+        first_failure(status, failure<Lanes>(ill_conditioned, Status::kIllConditioned));
     store_each<Status>(team_, verdict, first, call_.results[1]);
     if constexpr (kGradient) {
       fill(profile_, [&](int, int m) { return m <= n_ ? rate * d_[m] : Lanes{}; });

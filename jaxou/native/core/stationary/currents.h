@@ -1,4 +1,4 @@
-// The currents of a process, without cancellation. linalg/portable/currents.py explains the steps.
+// The currents of a process, without cancellation. stationary/currents.py explains the steps.
 #pragma once
 
 #include "core/equations/solver.h"
@@ -30,7 +30,7 @@ class Currents {
         step(like(low)),
         even(like(low)),
         current(like(low)),
-        doubt(like(low)),
+        uncertainty(like(low)),
         spread(team, low.rows()),
         terms(team, low.rows()) {}
 
@@ -88,10 +88,10 @@ class Currents {
   T backward{};
   Mask<T> refined{};
   M a;
-  M x, low;                    // Q or S, and in `refined` lanes what rounding has taken from it
-  M step;                      // in those, the last correction of x, or 0 if x has settled
-  M even, current, doubt;      // B_even, J and B_even · step, in the lanes that are not direct
-  Vector<T, N> spread, terms;  // √S_nn, and |B_even| times that
+  M x, low;                      // Q or S, and in `refined` lanes what rounding has taken from it
+  M step;                        // in those, the last correction of x, or 0 if x has settled
+  M even, current, uncertainty;  // B_even, J and B_even · step, in the lanes that are not direct
+  Vector<T, N> spread, terms;    // √S_nn, and |B_even| times that
 
  private:
   static constexpr int kMostCorrections = 3;
@@ -161,12 +161,12 @@ class Currents {
       if (any(!direct)) {
         find_current();
         const T floor = splat<T>(kEpsilon<T> * Accuracy<T>::kPromised);
-        settled =
-            direct ? settled : beside_terms(doubt) <= promised * beside_terms(current) + floor;
+        settled = direct ? settled
+                         : beside_terms(uncertainty) <= promised * beside_terms(current) + floor;
       }
       settled = settled && running;
       fill(step, [&](int i, int j) { return settled ? T{} : step(i, j); });
-      fill(doubt, [&](int i, int j) { return settled ? T{} : doubt(i, j); });
+      fill(uncertainty, [&](int i, int j) { return settled ? T{} : uncertainty(i, j); });
       running = running && !settled;
     }
   }
@@ -175,7 +175,7 @@ class Currents {
     WideMatrix<T> total(process.d());
     subtract(total, even);
     fill(current, [&](int i, int j) { return -(total.high(i, j) + total.low(i, j)); });
-    multiply(even, step, doubt);
+    multiply(even, step, uncertainty);
     for_each(a.team(), a.rows(), [&](int i) { spread[i] = sqrt(abs(x(i, i))); });
     for_each(a.team(), a.rows(), [&](int i) {
       terms[i] = T{};

@@ -1,4 +1,4 @@
-// Φ and its gradient, from the currents. linalg/portable/entropy.py has the formulas.
+// Φ and its gradient, from the currents. stationary/entropy.py has the formulas.
 #pragma once
 
 #include "core/stationary/currents.h"
@@ -32,20 +32,22 @@ class Entropy {
     });
     if (!any(status == 0)) return status;
     const T error = sum(weight_, [&](T total, int i, int j) {
-      const T doubt = N > 0 ? T{} : c_.refined ? abs(c_.step(i, j)) : T{};
-      return fma(abs(weight_(i, j)), fma(abs(c_.x(i, j)), splat<T>(kEpsilon<T>), doubt), total);
+      const T uncertainty = N > 0 ? T{} : c_.refined ? abs(c_.step(i, j)) : T{};
+      return fma(abs(weight_(i, j)), fma(abs(c_.x(i, j)), splat<T>(kEpsilon<T>), uncertainty),
+                 total);
     });
     const T tolerable = splat<T>(kForwardTolerance<T>) * abs(phi);
     T verdict = failure<T>(error > tolerable || !p_.noise.definite, Status::kIllConditioned);
-    const Mask<T> blurred = p_.noise.is_blurred();  // then the round-off in D's factors may matter
+    const Mask<T> ill_conditioned =
+        p_.noise.is_ill_conditioned();  // then the round-off in D's factors may matter
     if constexpr (N > 0) {
-      return first_failure(status, failure<T>(blurred, Status::kUnsettled), verdict);
+      return first_failure(status, failure<T>(ill_conditioned, Status::kUnsettled), verdict);
     } else {
-      if (any(blurred)) {
+      if (any(ill_conditioned)) {
         M by_d = like(w_);
         through_the_weight(by_d);
         const T moved = sum(by_d, [&](T total, int i, int j) { return total + abs(by_d(i, j)); });
-        const Mask<T> rough = blurred && moved * splat<T>(kEpsilon<T>) > tolerable;
+        const Mask<T> rough = ill_conditioned && moved * splat<T>(kEpsilon<T>) > tolerable;
         verdict = first_failure(verdict, failure<T>(rough, Status::kIllConditioned));
       }
       if (any(status == 0 && !direct_)) verdict = direct_ ? verdict : from_current();
@@ -126,7 +128,7 @@ class Entropy {
     });
     Cholesky<T> covariance(s.team(), s.rows(), 8);
     const T validity = covariance.factor(v_);
-    const Mask<T> unsound = validity != 0 || covariance.is_blurred();
+    const Mask<T> unsound = validity != 0 || covariance.is_ill_conditioned();
     covariance.inverse_root(v_);
     fill(v_, [&](int i, int j) { return v_(i, j) * covariance.per_unit[j]; });
     whiten(c_.current, white_);
@@ -141,13 +143,13 @@ class Entropy {
     phi = direct_ ? phi : 2 * square_norm(white_) - dot(white_, m);
 
     const T size = norm(white_);
-    whiten(c_.doubt, m);
+    whiten(c_.uncertainty, m);
     const T error = norm(m);
     whiten(p_.d(), m);
     const T terms = norm(m);
     const Mask<T> sharp = error <= splat<T>(kForwardTolerance<T>) * size ||
                           size + error <= splat<T>(kEpsilon<T>) * terms;
-    return first_failure(failure<T>(p_.noise.is_blurred(), Status::kIllConditioned),
+    return first_failure(failure<T>(p_.noise.is_ill_conditioned(), Status::kIllConditioned),
                          any(!p_.noise.definite) ? leak(size + terms) : T{},
                          failure<T>(!sharp || unsound, Status::kIllConditioned));
   }
@@ -173,9 +175,9 @@ class Entropy {
     });
     found = null.team().combine(found, Maximum{});
     multiply_adjoint(flow, v_, null);
-    const Mask<T> doubtful = square_norm(null) > splat<T>(kEpsilon<T>) * scale * scale;
+    const Mask<T> uncertain = square_norm(null) > splat<T>(kEpsilon<T>) * scale * scale;
     return first_failure(failure<T>(found > 0, Status::kInfinite),
-                         failure<T>(doubtful, Status::kIllConditioned));
+                         failure<T>(uncertain, Status::kIllConditioned));
   }
 
   // The adjoint equation's right side. Afterwards v is P = D⁺ J S⁺.

@@ -1,4 +1,4 @@
-// The stationary state of a process. linalg/stationary.py is the other side.
+// The stationary state of a process. stationary/primitive.py is the other side.
 #pragma once
 
 #include "core/stationary/entropy.h"
@@ -83,7 +83,7 @@ class Stationary {
 
   void current() {
     status_ = c_.solve(status_, Mask<T>{}, [] { return T{}; });
-    const T size = c_.beside_terms(c_.current), error = c_.beside_terms(c_.doubt);
+    const T size = c_.beside_terms(c_.current), error = c_.beside_terms(c_.uncertainty);
     refuse(error > splat<T>(kForwardTolerance<T>) * size && size + error > splat<T>(kEpsilon<T>));
     write(c_.current, p().noise.units, p().noise.units, splat<T>(1), call_.results[0]);
   }

@@ -1,4 +1,4 @@
-// The matrix equation of one item as a linear system. See linalg/portable/kronecker.py.
+// The matrix equation of one item as a linear system. See linalg/equations/kronecker.py.
 #pragma once
 
 #include <vector>

@@ -30,7 +30,7 @@ class Factoriser {
     store(m_, first, out[1]);
     store_each<Float<T>>(m_.team(), log_determinant(), first, out[2]);
     store_each<bool>(m_.team(), cholesky_.definite ? splat<T>(1) : T{}, first, out[3]);
-    store_each<bool>(m_.team(), cholesky_.is_blurred() ? splat<T>(1) : T{}, first, out[4]);
+    store_each<bool>(m_.team(), cholesky_.is_ill_conditioned() ? splat<T>(1) : T{}, first, out[4]);
     store_each<Status>(m_.team(), status, first, out[5]);
   }
 

@@ -1,4 +1,5 @@
-// The dense solver: the method and the layout for a batch. linalg/solver.py is the other side.
+// The dense solver: the method and the layout for a batch. linalg/equations/primitive.py is the
+// other side.
 
 #include <algorithm>
 #include <vector>

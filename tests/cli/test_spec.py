@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxou.files.spec import SweepSpec
+from jaxou.cli.spec import SweepSpec
 
 CHAIN = 'model = "SpinChain"\n[grid]\nN = 4\nV = 1\n'
 NETWORK = 'model = "RLNetwork"\n[grid]\nN = 4\n'

@@ -20,14 +20,21 @@ from jaxou.files.inputs import read_points, read_profiles
 from jaxou.files.source import Source
 from jaxou.files.text import decode
 from jaxou.models.baths import BathSystem
-from jaxou.process.observables.declaration import ARGUMENT_RANKS, OBSERVABLES
+from jaxou.models.networks import RCNetwork, RLNetwork
+from jaxou.models.spins.chain import SpinChain
+from jaxou.models.spins.ring import SpinRing
+from jaxou.process.observables.arguments import STATES
+from jaxou.process.observables.declaration import OBSERVABLES
 from jaxou.sweeping.grid.points import open_parameters, with_points
 from jaxou.sweeping.grid.product import Grid
-from jaxou.sweeping.plan.builders import BUILT_IN, NETWORKS, Model
+from jaxou.sweeping.plan.calls import ModelFunction
 from jaxou.sweeping.plan.chunks import Plan
 from jaxou.sweeping.run import Columns, parse_memory
 
-_MODELS = {model.__name__: model for model in (*BUILT_IN, BathSystem)}
+_THERMAL = RLNetwork, RCNetwork, BathSystem
+_MODELS: dict[str, ModelFunction] = {
+    model.__name__: model for model in (SpinRing, SpinChain, *_THERMAL)
+}
 _FAMILIES = {name: getattr(profiles, name) for name in profiles.__all__ if name.islower()}
 _LONGEST_RANGE = 10**8
 
@@ -116,7 +123,7 @@ class _Spec(_Table):
     def text(self) -> str:
         return self._text
 
-    def _values(self, model: Model, extra: Iterable[str]) -> dict[str, object]:
+    def _values(self, model: ModelFunction, extra: Iterable[str]) -> dict[str, object]:
         keys = dict.fromkeys(["N", *inspect.signature(model).parameters, *extra])
         for key in self.grid:
             if key not in keys:
@@ -186,7 +193,7 @@ class OptimizeSpec(_Spec):
 
     def problem(self) -> tuple[Objectives, Grid, Options]:
         """The model with its objective, the family of problems, and the options of the search."""
-        check_choice("model", self.model, [model.__name__ for model in (*NETWORKS, BathSystem)])
+        check_choice("model", self.model, [model.__name__ for model in _THERMAL])
         model = _MODELS[self.model]
         grid = family_grid(model, self._values(model, CONSTRAINTS))
         options = Options(self.goal, None, self.starts, self.seed, self.max_steps)
@@ -226,7 +233,7 @@ def _parameter(name: str, value: object, folder: Path, table: str = "grid") -> o
         return read_profiles(file.source(folder), file.transposed)
     if name == "T":
         return _temperatures(value)
-    takes_rows = ARGUMENT_RANKS.get(name) or name in ("lower", "upper", *BathSystem._ranks)
+    takes_rows = name in (*STATES, "lower", "upper", *BathSystem._ranks)
     if takes_rows and isinstance(value, list) and value and type(value[0]) is list:
         return [_parameter(name, row, folder, table) for row in value]
     return _values(f"{table}.{name}", value)
