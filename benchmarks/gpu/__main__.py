@@ -20,7 +20,7 @@ def counts(words: list[str], budgets: bool) -> None:
     titles = [title for title, case in (CASES | PEERS).items() if case.budget or not budgets]
     for title in chosen(titles, words):
         try:
-            found = counts.count(title)
+            found = counts.count(title, whole=not budgets)
         except (NotImplementedError, SystemError) as error:
             if title not in PEERS:
                 raise

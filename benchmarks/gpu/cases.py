@@ -14,7 +14,7 @@ import jaxou
 from benchmarks.ratios import couplings, doubling_flops, stable_batch
 
 _SITE = 45  # operations for one site at one node of the chain's quadrature
-_NODES = 32  # the fewest that most chains need
+_NODES = 16  # of the coarsest rule
 _DISTINCT = 2**20  # entries of the dense inputs, which then repeat: eigenvalues are slow to get
 
 

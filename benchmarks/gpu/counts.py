@@ -10,7 +10,7 @@ from benchmarks.gpu import a100, kernels, trips
 from benchmarks.gpu.cases import CASES, PEERS
 from benchmarks.gpu.kernels import Resources, StandIn
 from benchmarks.gpu.program import Program
-from jaxou.native.cuda.launch import Settings
+from jaxou.native.cuda.launch import LaunchSettings
 
 HEADER = """\
 | case | items | launches | waits | data over the least | arithmetic over the least \
@@ -39,9 +39,10 @@ class Counts(NamedTuple):
     """To compile the slowest of its kernels."""
 
 
-def count(title: str) -> Counts:
+def count(title: str, whole: bool) -> Counts:
+    """The budgets need neither the arithmetic nor the kernels for hard items, which take long."""
     make, items, _ = (CASES | PEERS)[title]
-    work, device = make(items), StandIn(Settings(), hard_items=True)
+    work, device = make(items), StandIn(LaunchSettings(), hard_items=True)
     with trips.named(), device.on("cuda"):
         result, seconds = a100.build(work.function, work.arguments)
     idle = [name for name, kernel in device.kernels.items() if kernel.in_place]
@@ -50,11 +51,12 @@ def count(title: str) -> Counts:
 
     outputs = jax.tree.leaves(jax.eval_shape(work.function, *work.arguments))
     least = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(work.arguments) + outputs)
-    found = {name: kernels.resources(kernel) for name, kernel in device.kernels.items()}
+    wanted = [name for name in device.kernels if whole or name not in idle]
+    found = {name: kernels.resources(device.kernels[name]) for name in wanted}
     main, arithmetic = None, None
     if found:
         main, few = [x for name, x in found.items() if name not in idle][-1], make(_FEW)
-        arithmetic = kernels.operations(few) / few.flops
+        arithmetic = kernels.operations(few) / few.flops if whole else None
     bound = max(cost.bytes / a100.BANDWIDTH, (arithmetic or 1) * work.flops / a100.FLOPS)
     return Counts(
         *(len(outputs[0]), cost.launches, cost.waits, cost.bytes / least, arithmetic, bound),
@@ -66,7 +68,11 @@ def count(title: str) -> Counts:
 def row(title: str, x: Counts) -> str:
     cells = [title, *(f"{round(n):,}" for n in (x.items, x.launches, x.waits)), f"{x.moved:.1f}"]
     if x.main:
-        cells += [f"{x.arithmetic:.1f}", str(x.main.registers), f"{x.main.shared / 1000:.0f}"]
+        cells += [
+            f"{x.arithmetic:.1f}" if x.arithmetic else "",
+            str(x.main.registers),
+            f"{x.main.shared / 1000:.0f}",
+        ]
         cells += [f"{x.main.occupancy:.0%}", f"{x.seconds:.1f} + {x.kernel_seconds:.0f}"]
     else:
         cells += ["", "", "", "", f"{x.seconds:.1f}"]

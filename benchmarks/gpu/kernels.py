@@ -3,12 +3,12 @@
 import contextlib
 import ctypes
 import math
+import os
 import re
 import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from functools import cache, partial
 from pathlib import Path
@@ -39,7 +39,7 @@ class Resources(NamedTuple):
 class StandIn:
     """Takes the place of jaxou's loader, which would want to try each kernel on a device."""
 
-    def __init__(self, settings: launch.Settings, hard_items: bool) -> None:
+    def __init__(self, settings: launch.LaunchSettings, hard_items: bool) -> None:
         self.settings, self.hard_items = settings, hard_items
         self.kernels: dict[str, launch.Compiled] = {}
 
@@ -62,16 +62,15 @@ class StandIn:
 
 @cache
 def resources(kernel: launch.Compiled) -> Resources:
-    start = time.process_time()
+    start = sum(os.times()[:4])
     with tempfile.TemporaryDirectory() as folder, wp.ScopedLogLevel(wp.LOG_WARNING):
         wp.compile_aot_module(kernel.function.module, arch=80, module_dir=folder, use_ptx=True)
         (file,) = Path(folder).rglob("*.ptx")
         # An assembler that is older than Warp's compiler refuses the version, but not the code.
         file.write_text(re.sub(r"\.version \S+", ".version 9.0", file.read_text()))
-        seconds, start = time.process_time() - start, time.perf_counter()
         command = [_assembler(), "-v", "-arch=sm_80", file, "-o", file.with_suffix(".cubin")]
         report = subprocess.run(command, check=True, capture_output=True, text=True).stderr
-    seconds += time.perf_counter() - start
+    seconds = sum(os.times()[:4]) - start
     registers = max(map(int, re.findall(r"Used (\d+) registers", report)))
     spilled = sum(map(int, re.findall(r"(\d+) bytes spill stores", report)))
     shared = kernel.shared_bytes + sum(map(int, re.findall(r"(\d+) bytes smem", report)))
@@ -98,7 +97,7 @@ def operations(work: Work) -> int:
     """The floating-point operations of a small batch, with those of threads that only wait."""
     preamble = f"#define JAXOU_TOTAL {ctypes.addressof(_operations)}\n"
     preamble += Path(__file__).with_name("counted.h").read_text()
-    counting = StandIn(launch.Settings(most_threads=1, preamble=preamble), hard_items=False)
+    counting = StandIn(launch.LaunchSettings(most_threads=1, preamble=preamble), hard_items=False)
     _operations.value = 0
     with counting.on("cpu"), wp.ScopedLogLevel(wp.LOG_WARNING):
         jax.block_until_ready(jax.jit(work.function)(*work.arguments))

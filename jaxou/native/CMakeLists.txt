@@ -3,6 +3,7 @@
 cmake_minimum_required(VERSION 3.18...4.0)
 project(jaxou LANGUAGES CXX)
 
+option(JAXOU_ALL_PROCESSORS "Build fast kernels for every x86-64 processor, not only this one" OFF)
 option(JAXOU_STRICT "Treat warnings as errors" OFF)
 option(JAXOU_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
 
@@ -66,7 +67,7 @@ set(complex_kernels cpu/kernels/inverse.cc cpu/kernels/small.cc cpu/kernels/solv
 
 # Optimising takes most of the build's time, so it goes where most of the work is. A kernel goes
 # down one of the three levels if it is not in float64, and one if it is not among these.
-set(busiest "/(solve|small|chain|network)\\.cc$")
+set(busiest "/(solve|chain|network)\\.cc$")
 
 function(add_kernels name level0 level1 level2)
   add_library(${name} MODULE $<TARGET_OBJECTS:common>)
@@ -98,11 +99,34 @@ function(add_kernels name level0 level1 level2)
   install(TARGETS ${name} LIBRARY DESTINATION jaxou/native/cpu)
 endfunction()
 
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
-  add_kernels(baseline -O2 -O1 -O1)
-  add_kernels(avx2 -O3 "-O2;-ftree-vectorize" -O1 -mavx2 -mfma)
-  add_kernels(avx512 -O3 "-O2;-ftree-vectorize" -O1 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl
-              -mavx512bw)
-else()
+if(NOT CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
   add_kernels(baseline -O3 "-O2;-ftree-vectorize" -O1)
+  return()
+endif()
+
+# By default only this processor gets fast kernels. The baseline's run on any other, such as an older
+# node of a cluster that shares the installation.
+set(avx2 avx2 fma)
+set(avx512 ${avx2} avx512f avx512dq avx512vl avx512bw)
+set(wanted avx2 avx512)
+if(NOT JAXOU_ALL_PROCESSORS AND NOT CMAKE_CROSSCOMPILING)
+  include(CheckCXXSourceRuns)
+  set(wanted)
+  foreach(name avx2 avx512)
+    list(JOIN ${name} "\") && __builtin_cpu_supports(\"" features)
+    check_cxx_source_runs("int main() { return !(__builtin_cpu_supports(\"${features}\")); }"
+                          has_${name})
+    if(has_${name})
+      set(wanted ${name})
+    endif()
+  endforeach()
+endif()
+foreach(name IN LISTS wanted)
+  list(TRANSFORM ${name} PREPEND -m)
+  add_kernels(${name} -O3 "-O2;-ftree-vectorize" -O1 ${${name}})
+endforeach()
+if(wanted AND NOT JAXOU_ALL_PROCESSORS)
+  add_kernels(baseline -O1 -Og -Og)
+else()
+  add_kernels(baseline -O2 -O1 -O1)
 endif()

@@ -94,10 +94,10 @@ def define_kernel(
         if (cuda := loader.for_platform(platform)) and (function := cuda.find(task)):
             return _lower(function, context, *operands)
         if platform == "cpu":
+            library.warn_if_missing()
             if library.backend().instruction_set:
                 attributes = {"name": name, "options": np.array(task.options, np.int64)}
                 return jax.ffi.ffi_lowering(library.TARGET)(context, *operands, **attributes)
-            library.warn_if_missing()
         return in_lax(context, *operands, options=options)
 
     mlir.register_lowering(primitive, in_lax)

@@ -28,6 +28,28 @@ def test_the_variable_chooses(choice, shown):
     assert run(SHOW, JAXOU_BACKEND=choice).stdout.strip() == shown
 
 
+def test_a_node_with_another_processor_runs_the_baseline_and_says_so(tmp_path):
+    best = library.instruction_sets()[-1]
+    if best == "baseline":
+        pytest.skip("this processor has no faster kernels")
+    shutil.copytree(Path(jaxou.__file__).parent, tmp_path / "jaxou", ignore=lambda *_: ["cpu"])
+    own = tmp_path / "jaxou" / "native" / "cpu"
+    shutil.copytree(Path(library.__file__).parent, own, ignore=shutil.ignore_patterns("*.so"))
+    shutil.copy(library._path("baseline"), own)
+    code = f"""
+import jaxou, warnings
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    print(jaxou.solve_lyapunov([[2]], [[1]]).item(), *(warning.message for warning in caught))
+{SHOW}
+"""
+    solved, shown = run(code, cwd=tmp_path, JAXOU_BACKEND="native").stdout.splitlines()
+    assert float(solved.split()[0]) == pytest.approx(0.25)
+    assert f"the kernels for {best} were not built" in solved
+    assert shown.startswith("native (baseline; ")
+    assert "JAXOU_ALL_PROCESSORS=ON" in shown
+
+
 def test_an_unknown_choice_is_refused(monkeypatch):
     monkeypatch.setenv("JAXOU_BACKEND", "fast")
     with pytest.raises(ValueError, match="JAXOU_BACKEND must be one of auto, portable"):

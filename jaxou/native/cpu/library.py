@@ -34,8 +34,12 @@ class Backend(NamedTuple):
     """None for the portable code."""
     obstacle: str | None = None
     """Why the native kernels are not used, unless that was asked for."""
+    lacking: str | None = None
+    """What to do if this processor could run faster kernels than were built."""
 
     def __str__(self) -> str:
+        if self.instruction_set and self.lacking:
+            return f"native ({self.instruction_set}; {self.lacking})"
         if self.instruction_set:
             return f"native ({self.instruction_set})"
         return f"portable ({self.obstacle or f'{VARIABLE}=portable'})"
@@ -52,7 +56,7 @@ def backend() -> Backend:
     if wanted == "portable":
         return Backend(None)
     try:
-        return Backend(_load(wanted))
+        return _load(wanted)
     except (_UnusableError, OSError) as error:
         if wanted == "auto":
             return Backend(None, str(error))
@@ -67,7 +71,11 @@ def loaded() -> ctypes.CDLL:
 
 @functools.cache
 def warn_if_missing() -> None:
-    """Say once that the CPU runs the portable code, unless the user has chosen it."""
+    """Say once that the CPU runs slower code than it could, unless the user has chosen that."""
+    if lacking := backend().lacking:
+        warnings.warn(
+            f"jaxou is using its slower kernels: {lacking}.", RuntimeWarning, stacklevel=2
+        )
     if obstacle := backend().obstacle:
         warnings.warn(
             f"jaxou is using its slower portable solver, since {obstacle}. The answers are the "
@@ -79,24 +87,34 @@ def warn_if_missing() -> None:
 
 
 def instruction_sets() -> list[str]:
-    """Those that this processor has and that kernels were built for, from slow to fast."""
+    """The instruction sets that this processor has and that were built, from slow to fast."""
+    return [name for name in _supported() if _path(name).exists()]
+
+
+def _supported() -> tuple[str, ...]:
     baseline = ctypes.CDLL(str(_path("baseline")))
     _check_origin(baseline)
-    supported = INSTRUCTION_SETS[: baseline.jaxou_instruction_sets()]
-    return [name for name in supported if _path(name).exists()]
+    return INSTRUCTION_SETS[: baseline.jaxou_instruction_sets()]
 
 
-def _load(wanted: str) -> str:
-    usable = instruction_sets()
-    name = wanted if wanted in INSTRUCTION_SETS else usable[-1]
-    if name not in usable:
-        raise _UnusableError(f"this processor has only {' and '.join(usable)}")
+def _load(wanted: str) -> Backend:
+    supported = _supported()
+    best = wanted if wanted in INSTRUCTION_SETS else supported[-1]
+    if best not in supported:
+        raise _UnusableError(f"this processor has only {' and '.join(supported)}")
+    name = [x for x in supported[: supported.index(best) + 1] if _path(x).exists()][-1]
+    lacking = None
+    if name != best:
+        lacking = (
+            f"the kernels for {best} were not built, since jaxou was installed on another "
+            "processor. For those, install it with -C cmake.define.JAXOU_ALL_PROCESSORS=ON"
+        )
     library = ctypes.CDLL(str(_path(name)))
     for routine, address in _blas_and_lapack().items():
         library.jaxou_link(routine.encode(), ctypes.c_void_p(address))
     library.jaxou_limit_threads(limits.cores())
     jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library[TARGET]), platform="cpu")
-    return name
+    return Backend(name, lacking=lacking)
 
 
 def _path(instruction_set: str) -> Path:

@@ -12,7 +12,7 @@ import numpy as np
 import warp as wp
 from jax import Array
 
-from jaxou.native.cuda.plans import Kernel, Launch
+from jaxou.native.cuda.plans import CudaKernel, Launch
 from jaxou.native.task import Slot, Task
 
 _SOURCES = Path(__file__).resolve().parents[1]
@@ -20,7 +20,7 @@ _SLOTS = 6  # of operands, and of results, in `Call`
 _MOST_SCRATCH = 2**28  # bytes
 
 
-class Settings(NamedTuple):
+class LaunchSettings(NamedTuple):
     """What differs between a device and its emulation, and between tests of that."""
 
     most_threads: int = 2**20
@@ -56,7 +56,12 @@ class Compiled:
     """A kernel of Warp's that calls one of jaxou's, for arrays of the given types."""
 
     def __init__(
-        self, kernel: Kernel, body: str, operands: Sequence[Any], results: Sequence[Any], head: str
+        self,
+        kernel: CudaKernel,
+        body: str,
+        operands: Sequence[Any],
+        results: Sequence[Any],
+        head: str,
     ) -> None:
         dtype = np.dtype(results[0])
         self.block, self.shared_bytes = (
@@ -147,7 +152,7 @@ class Compiled:
 _compiled = functools.cache(Compiled)
 
 
-def compiled(kernel: Kernel, task: Task, settings: Settings) -> Compiled:
+def compiled(kernel: CudaKernel, task: Task, settings: LaunchSettings) -> Compiled:
     """The kernel for a task, which it shares with all tasks that lead to the same C++."""
 
     def buffers(letter: str, slots: Sequence[Slot]) -> str:
@@ -190,7 +195,7 @@ def compiled(kernel: Kernel, task: Task, settings: Settings) -> Compiled:
 def launch(
     step: Launch,
     task: Task,
-    settings: Settings,
+    settings: LaunchSettings,
     items: int,
     operands: Sequence[Array],
     earlier: Sequence[Array] = (),

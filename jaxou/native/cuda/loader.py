@@ -27,7 +27,7 @@ A100_SHARED_MEMORY = 163 * 1024
 Function = Callable[..., Sequence[Array]]
 
 
-class _UnusableError(Exception):
+class _NoCudaError(Exception):
     """Says why the CUDA kernels cannot run here."""
 
 
@@ -78,7 +78,7 @@ class Loader:
     def _attempt(self, task: Task) -> Function | None:
         try:
             return None if self.obstacle else self._prepare(task)
-        except _UnusableError as error:
+        except _NoCudaError as error:
             self.obstacle = str(error)
         except Exception as error:  # whatever it is, the portable code may still work
             self.obstacle = f"its kernel {task.name!r} failed ({type(error).__name__}: {error})"
@@ -89,7 +89,9 @@ class Loader:
         from jaxou.native.cuda import host, launch, program
 
         # A few blocks are enough for fibers, and each team then takes many items.
-        settings = launch.Settings(most_threads=512) if self.emulated else launch.Settings()
+        settings = (
+            launch.LaunchSettings(most_threads=512) if self.emulated else launch.LaunchSettings()
+        )
         room = (
             A100_SHARED_MEMORY
             if self.emulated
@@ -109,7 +111,7 @@ class Loader:
 
             for kind, device in {x.device_kind: x for x in self.devices}.items():
                 if found := trial.mismatch(run, task, device):
-                    raise _UnusableError(
+                    raise _NoCudaError(
                         f"in a trial of its kernel {task.name!r} on the {kind}, {found}"
                     )
             self._tried.add(kernels)
@@ -119,7 +121,7 @@ class Loader:
     def _places(self) -> list[Any]:
         """The devices, as Warp knows them."""
         if obstacle := library.backend().obstacle:
-            raise _UnusableError(
+            raise _NoCudaError(
                 f"its CUDA kernels need those of the CPU beside them, and {obstacle}"
             )
         _check_version()
@@ -132,7 +134,7 @@ class Loader:
             return [warp.get_device("cpu")]
         driver, needed = warp.get_cuda_driver_version(), warp.get_cuda_toolkit_version()
         if not warp.is_cuda_available():
-            raise _UnusableError(
+            raise _NoCudaError(
                 f"the driver supports only CUDA {driver[0]}.{driver[1]}, and Warp needs {needed[0]}"
                 if driver and needed and driver[0] < needed[0]
                 else "Warp finds no CUDA device"
@@ -145,10 +147,10 @@ def _check_version() -> None:
     try:
         version = importlib.metadata.version("warp-lang")
     except importlib.metadata.PackageNotFoundError:
-        raise _UnusableError(f"the package warp-lang is missing; {remedy}") from None
+        raise _NoCudaError(f"the package warp-lang is missing; {remedy}") from None
     numbers = tuple(int(x) for x in re.findall(r"\d+", version)[:3])
     if not WARP_VERSIONS[0] <= numbers < WARP_VERSIONS[1]:
-        raise _UnusableError(f"its kernels have not been tested with warp-lang {version}; {remedy}")
+        raise _NoCudaError(f"its kernels have not been tested with warp-lang {version}; {remedy}")
 
 
 _CHOSEN = choice.chosen()

@@ -20,7 +20,7 @@ _SKEW, _CURRENT, _ENTROPY = 1, 3, 4  # of `Quantity` in core/stationary/process.
 _TEAMS = {4: (2, 2), 8: (4, 2), 12: (4, 4), 16: (8, 4), 24: (8, 8), 32: (16, 8), 64: (16, 16)}
 
 
-class Kernel(NamedTuple):
+class CudaKernel(NamedTuple):
     """One function of kernels.h, as it is compiled."""
 
     name: str
@@ -59,29 +59,29 @@ class Kernel(NamedTuple):
 
 
 class Launch(NamedTuple):
-    kernel: Kernel
+    kernel: CudaKernel
     scratch: int = 0
     """The size of a team's workspace in numbers, if that lies in device memory."""
 
 
-class Tables(NamedTuple):
+class NetworkTables(NamedTuple):
     """What a network's kernel needs first."""
 
     size: int
     options: tuple[int, ...]
-    launch: Launch = Launch(Kernel("network_tables", (), (16, 16)))
+    launch: Launch = Launch(CudaKernel("network_tables", (), (16, 16)))
 
 
-class Plan(NamedTuple):
+class Launches(NamedTuple):
     first: Launch
     again: Launch | None = None
     """For the items that the first launch leaves unsettled."""
-    tables: Tables | None = None
+    tables: NetworkTables | None = None
     needs_cpu: bool = False
     """Whether items may still be unsettled at the end."""
 
 
-def plan(task: Task, shared_memory: int) -> Plan | None:
+def plan(task: Task, shared_memory: int) -> Launches | None:
     """The launches on a GPU with that many bytes for a block, or None if it has no such kernel."""
     if task.dtype.kind != "f":
         return None
@@ -92,14 +92,14 @@ def plan(task: Task, shared_memory: int) -> Plan | None:
     return _network(task) if task.name in ("network", "heat") else None
 
 
-def _placed(kernel: Kernel, workspace: int, task: Task, most: int) -> Launch:
+def _placed(kernel: CudaKernel, workspace: int, task: Task, most: int) -> Launch:
     """With the workspace in shared memory if a block then needs at most that many bytes."""
     in_shared = kernel._replace(shared=workspace)
     fits = in_shared.shared_bytes(task.dtype.itemsize) <= most
     return Launch(in_shared) if fits else Launch(kernel, workspace)
 
 
-def _dense(task: Task, shared_memory: int) -> Plan | None:
+def _dense(task: Task, shared_memory: int) -> Launches | None:
     """A kernel for this very size takes the ordinary items, and one for any size the hard ones."""
     rows, columns = task.operands[1].shape
     N, third = max(rows, columns), len(task.operands) > 2
@@ -118,28 +118,32 @@ def _dense(task: Task, shared_memory: int) -> Plan | None:
     if matrices > 10:  # a core then holds so few items that it needs more threads for each
         team = (2 * team[0], team[1]) if team[0] == team[1] else (team[0], 2 * team[1])
         team = min(team, _TEAMS[64])
-    quick = Kernel(task.name, (N, False, *known), team, fixed=True, rolled=matrices > 12)
+    quick = CudaKernel(task.name, (N, False, *known), team, fixed=True, rolled=matrices > 12)
     first = _placed(quick, (matrices * N + 18) * (N | 1), task, shared_memory)
     if rows == columns <= alone:  # a thread keeps such an item in its registers
         first = Launch(quick._replace(team=(1, 1), shared=N * N, rolled=False))
     if N > _LARGEST_ALWAYS and first.scratch:
         return None
     team = (4, 2) if N <= 8 else (8, 4) if N <= 16 else (16, 8)
-    thorough = Kernel(task.name, (0, not always_refines, *known), team, rolled=True, refines=True)
+    thorough = CudaKernel(
+        task.name, (0, not always_refines, *known), team, rolled=True, refines=True
+    )
     last = Launch(thorough, (48 * N + 32) * (N | 1))
-    return Plan(last, needs_cpu=True) if always_refines else Plan(first, last, needs_cpu=True)
+    return (
+        Launches(last, needs_cpu=True) if always_refines else Launches(first, last, needs_cpu=True)
+    )
 
 
-def _chain(task: Task) -> Plan:
+def _chain(task: Task) -> Launches:
     """A team's threads hold the 16 nodes of a block. Similar numbers of sizes share a kernel."""
     order, _, dense, _ = task.options
     sizes = max(8, 2 ** (task.operands[2].shape[0] - 1).bit_length())
     workspace = 2 * (1 + 3**order) * (sizes + 1) + 16 * 17 + 83
-    kernel = Kernel("chain", (order,), (16, 1))
-    return Plan(_placed(kernel, workspace, task, _MODEL_SHARE), needs_cpu=dense > 0)
+    kernel = CudaKernel("chain", (order,), (16, 1))
+    return Launches(_placed(kernel, workspace, task, _MODEL_SHARE), needs_cpu=dense > 0)
 
 
-def _network(task: Task) -> Plan:
+def _network(task: Task) -> Launches:
     """Each thread sums up to 12 rows of a product at once. See core/models/network_tables.h."""
     (sites,) = task.operands[0].shape
     threads = next((x for x in (2, 4, 8, 16) if 12 * x >= sites), WARP)
@@ -148,9 +152,9 @@ def _network(task: Task) -> Plan:
     rows, rounds = strips * threads * height, -(-(sites // 2) // threads)
     size = 5 * sites + 3 * rows * ((sites + 1) // 2) + 2 * threads**2 * rounds * (rounds + 1)
     if task.name == "heat":
-        kernel, vectors, back = Kernel("heat", (height,), (threads, 1)), 4, True
+        kernel, vectors, back = CudaKernel("heat", (height,), (threads, 1)), 4, True
     else:
         back = bool(task.options[0])
-        kernel, vectors = Kernel("network", (height, back), (threads, 1)), 12 if back else 9
+        kernel, vectors = CudaKernel("network", (height, back), (threads, 1)), 12 if back else 9
     first = _placed(kernel, vectors * (rows + 2) + 2, task, _MODEL_SHARE)
-    return Plan(first, tables=Tables(size, (threads, height, back)))
+    return Launches(first, tables=NetworkTables(size, (threads, height, back)))

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxou.native.cuda import host
-from jaxou.native.cuda.launch import Compiled, Settings, compiled, launch
-from jaxou.native.cuda.plans import Plan, Tables
+from jaxou.native.cuda.launch import Compiled, LaunchSettings, compiled, launch
+from jaxou.native.cuda.plans import Launches, NetworkTables
 from jaxou.native.task import Slot, Task
 
 
-def run(plan: Plan, task: Task, settings: Settings, *operands: Array) -> Sequence[Array]:
+def run(plan: Launches, task: Task, settings: LaunchSettings, *operands: Array) -> Sequence[Array]:
     """The task's results, for operands with any leading axes."""
     batch = operands[0].shape[: operands[0].ndim - len(task.operands[0].shape)]
     items = math.prod(batch)
@@ -31,7 +31,7 @@ def run(plan: Plan, task: Task, settings: Settings, *operands: Array) -> Sequenc
     return [x.reshape(batch + slot.shape) for x, slot in zip(results, task.results, strict=True)]
 
 
-def kernels(plan: Plan, task: Task, settings: Settings) -> Iterator[Compiled]:
+def kernels(plan: Launches, task: Task, settings: LaunchSettings) -> Iterator[Compiled]:
     """Those that `run` launches, in order."""
     if plan.tables:
         filling, task = _with_tables(plan.tables, task)
@@ -40,7 +40,7 @@ def kernels(plan: Plan, task: Task, settings: Settings) -> Iterator[Compiled]:
         yield compiled(step.kernel, task, settings)
 
 
-def _with_tables(tables: Tables, task: Task) -> tuple[Task, Task]:
+def _with_tables(tables: NetworkTables, task: Task) -> tuple[Task, Task]:
     """The task of filling a network's tables, and the network's own with them as an operand."""
     slot = Slot((tables.size,), task.dtype, shared=True)
     temperatures, *_, loops, power = task.operands

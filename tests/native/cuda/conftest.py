@@ -29,11 +29,11 @@ def launch():
 
 @pytest.fixture
 def emulated(launch, use, monkeypatch):
-    """Gives a function's results from the emulated kernels, with any of `launch.Settings`."""
-    settings = launch.Settings
+    """Gives a function's results from the emulated kernels, with any of `launch.LaunchSettings`."""
+    settings = launch.LaunchSettings
 
     def emulated(function, *arguments, **changes):
-        monkeypatch.setattr(launch, "Settings", lambda **given: settings(**given | changes))
+        monkeypatch.setattr(launch, "LaunchSettings", lambda **given: settings(**given | changes))
         use(loader.Loader(jax.devices("cpu"), insist=True))
         compiled = jax.jit(partial(function)).lower(*arguments)
         assert "jaxou_kernel" not in compiled.as_text(), "a kernel of the CPU was used"

@@ -37,9 +37,11 @@ def untested_warp(monkeypatch, request):
 
 def no_barriers(monkeypatch, request):
     launch = request.getfixturevalue("launch")
-    settings = launch.Settings
+    settings = launch.LaunchSettings
     preamble = "#undef WP_TILE_SYNC\n#define WP_TILE_SYNC()"
-    monkeypatch.setattr(launch, "Settings", lambda **given: settings(**given, preamble=preamble))
+    monkeypatch.setattr(
+        launch, "LaunchSettings", lambda **given: settings(**given, preamble=preamble)
+    )
     return "in a trial of its kernel 'solve' on the cpu, .* differ"
 
 

@@ -24,10 +24,24 @@ template <class T, int N, Kind kKind>
   if (gains != nullptr) store_each<Float<T>>(team, outcome.gain, first, *gains);
 }
 
+// Where the quantity is not known, all of them call one copy of the solver, which builds sooner.
+template <class T, int N>
+struct OneCopy : LyapunovByDoubling<T, N> {
+  using M = Matrix<T, N>;
+  using LyapunovByDoubling<T, N>::LyapunovByDoubling;
+
+  // NOLINTNEXTLINE(bugprone-derived-method-shadowing-base-method)
+  [[gnu::flatten, gnu::noinline]] Outcome<T> solve(M& a, M& q, Mask<T> wanted, M& x) {
+    return LyapunovByDoubling<T, N>::solve(a, q, wanted, x);
+  }
+};
+
 template <class T, int N, Quantity kQuantity>
 [[gnu::flatten]] void stationary(Team& team, const Call& call, const Buffer* /*gains*/,
                                  Index first) {
-  Stationary<T, N, LyapunovByDoubling<T, N>> state(team, call, Request(call));
+  using Lyapunov =
+      std::conditional_t<kQuantity == Quantity::kAny, OneCopy<T, N>, LyapunovByDoubling<T, N>>;
+  Stationary<T, N, Lyapunov> state(team, call, Request(call));
   state.template find<kQuantity>(first, call.last(1), call.last());
 }
 
