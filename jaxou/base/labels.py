@@ -129,7 +129,7 @@ def _members(name: str, x: Any) -> dict[str, Any]:
 
 
 def _is_labelled(x: Any) -> bool:
-    return hasattr(type(x), "iloc") or (hasattr(type(x), "isel") and hasattr(type(x), "indexes"))
+    return _is_pandas(x) or (hasattr(type(x), "isel") and hasattr(type(x), "indexes"))
 
 
 def _is_pandas(x: Any) -> bool:

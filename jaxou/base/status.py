@@ -141,7 +141,7 @@ def warn_of_failures(counts: Mapping[Status, int], advice: str, stacklevel: int)
         )
 
 
-class _Formula(NamedTuple):
+class _TracedFormula(NamedTuple):
     """A user's formula, while JAX traces it."""
 
     trace: object
@@ -149,7 +149,7 @@ class _Formula(NamedTuple):
     solutions: list[Solution]
 
 
-_FORMULA: ContextVar[_Formula | None] = ContextVar("formula", default=None)
+_FORMULA: ContextVar[_TracedFormula | None] = ContextVar("formula", default=None)
 _core: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
 _trace = _core.get_opaque_trace_state
 
@@ -161,7 +161,7 @@ def gathered(method: str) -> Iterator[list[Solution]]:
     That leaves out those inside a further transformation of JAX, whose arrays cannot leave it.
     """
     solutions: list[Solution] = []
-    token = _FORMULA.set(_Formula(_trace(), method, solutions))
+    token = _FORMULA.set(_TracedFormula(_trace(), method, solutions))
     try:
         yield solutions
     finally:

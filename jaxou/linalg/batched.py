@@ -61,7 +61,7 @@ class Factorization(NamedTuple):
     """None stands for the identity."""
 
 
-def factor(matrix: Array) -> Factorization:
+def lu_factor(matrix: Array) -> Factorization:
     lu, _, order = lax.linalg.lu(matrix)
 
     def solve(rhs: Array | None) -> Array:

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
+from jaxou.base.status import Status, first_failure
 from jaxou.linalg import matrices as mx
-from jaxou.linalg import portable_cholesky as portable
 from jaxou.linalg.batched import matmul
+from jaxou.linalg.options import forward_tolerance
 from jaxou.transforms.primitives import Results, define_kernel
 from jaxou.transforms.promotion import standard_promotion
 
@@ -35,12 +36,92 @@ class Factors(NamedTuple):
         return matmul(self.whitening.mT, self.whitening)
 
 
+_Elimination = tuple[Array, Array, Array]
+
+
+class Cholesky(NamedTuple):
+    """A covariance in its own units. Each factor has one row for each pivot."""
+
+    scaled: Array
+    units: Array
+    root: Array
+    """Rᵀ, with R Rᵀ = `scaled`."""
+    inverse: Array
+    null_space: Array
+    pivots: Array
+    """0 for a direction with no variance."""
+    least: Array
+    """About the smallest eigenvalue that is not 0."""
+    status: Array
+
+    @classmethod
+    def of(cls, covariance: Array) -> "Cholesky":
+        size, units = covariance.shape[-1], mx.units_of(covariance)
+        given = mx.in_units(covariance, units)
+        scaled = mx.symmetric_part(given)
+
+        def eliminate(state: _Elimination, _: None) -> tuple[_Elimination, list[Array]]:
+            """Each row of `sums` is the combination z of variables that it stands for in `rest`.
+
+            The pivot over ‖z‖² is the variance in that direction.
+            """
+            rest, sums, left = state
+            place = jnp.where(left, mx.diagonal(rest), -jnp.inf).argmax(axis=-1, keepdims=True)
+            row, z = (jnp.take_along_axis(m, place[..., None], -2)[..., 0, :] for m in (rest, sums))
+            row, pivot = jnp.where(left, row, 0), jnp.take_along_axis(row, place, -1)
+            length = (z * z).sum(axis=-1, keepdims=True)
+            limit = 16 * size * mx.epsilon(rest) * length
+            regular = pivot > limit
+            negative = ~(pivot > -limit) | (~regular & (abs(row) > 16 * limit))
+            weight = jnp.where(regular, lax.rsqrt(pivot), 0)
+            root, inverse = weight * row, weight * z
+            state = (
+                rest - mx.outer(root),
+                sums - root[..., None] * inverse[..., None, :],
+                left & (jnp.arange(size) != place),
+            )
+            least = jnp.where(regular, pivot / length, jnp.inf)
+            return state, [root, inverse, z * ~regular, pivot * regular, least, negative]
+
+        one = jnp.broadcast_to(mx.identity(scaled), scaled.shape)
+        _, steps = lax.scan(eliminate, (scaled, one, jnp.ones(units.shape, bool)), length=size)
+        *factors, pivots, least, negative = (jnp.moveaxis(x, 0, -2) for x in steps)
+        # Without a variance to give it a scale, a row must vanish exactly.
+        stray = (mx.diagonal(covariance) <= 0)[..., None] & (covariance != 0)
+        skew = jnp.where(covariance == covariance.mT, 0, given - given.mT)  # these may overflow
+        status = first_failure(
+            (~jnp.isfinite(covariance).all(axis=mx.MATRIX), Status.NOT_FINITE),
+            (~mx.is_negligible(skew, given), Status.NOT_SYMMETRIC),
+            ((stray | negative).any(axis=mx.MATRIX), Status.NOT_POSITIVE),
+        )
+        root, inverse, null = factors
+        return cls(scaled, units, root, inverse, null, pivots[..., 0], least.min(mx.MATRIX), status)
+
+    @property
+    def definite(self) -> Array:
+        return (self.pivots > 0).all(axis=-1)
+
+    @property
+    def ill_conditioned(self) -> Array:
+        """Whether an inverse would lose too many digits."""
+        return self.least < mx.epsilon(self.least) / forward_tolerance(self.least.dtype)
+
+
+def _portable(covariance: Array, options: tuple[()]) -> list[Array]:
+    """The results of the kernel, in the caller's units."""
+    own = Cholesky.of(covariance)
+    units = own.units[..., None, :]
+    log_determinant = (jnp.log(own.pivots) + 2 * jnp.log(own.units)).sum(axis=-1)
+    flags = [own.definite, own.ill_conditioned, own.status]
+    return [own.root * units, own.inverse / units, log_determinant, *flags]
+
+
 def _results(covariance: Array, options: tuple[()]) -> Results:
     matrix, number = (covariance.shape[-2:], covariance.dtype), ((), covariance.dtype)
     return [matrix, matrix, number, ((), bool), ((), bool), ((), np.int8)]
 
 
-_kernel = define_kernel("cholesky", (2,), _results, portable.factor)
+_kernel = define_kernel("cholesky", (2,), _results, _portable)
 
 
 @jax.custom_jvp

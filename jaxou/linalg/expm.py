@@ -1,16 +1,30 @@
-"""exp(−B t) and the covariance that noise builds up in a time t: as a primitive, and by modes."""
+"""exp(−B t) and the covariance that noise builds up in a time t, by scaling and squaring.
 
+JAX's own `expm` gives NaN for long times, and forms 1 + (something small), which loses the slow
+modes of a stiff B. Here the distance from 1 is carried until the whole matrix has decayed.
+"""
+
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxou.linalg import portable_expm as portable
+from jaxou.base.status import Status, first_failure
+from jaxou.linalg import matrices as mx
+from jaxou.linalg.batched import matmul
+from jaxou.linalg.options import forward_tolerance
+from jaxou.linalg.scaling import balance, exponent, power_of_two
+from jaxou.transforms.devices import varying_like
 from jaxou.transforms.primitives import Results, define_kernel
 from jaxou.transforms.promotion import standard_promotion
+from jaxou.transforms.tiling import any_item
+
+_TERMS = 14  # of the Taylor series, which reach round-off for ‖B h‖ ≤ 1/4
+_ROUNDS = 10  # of as many squarings each; two levels keep the memory of reverse mode small
 
 
 class Evolution(NamedTuple):
@@ -35,11 +49,81 @@ def evolve(B: Array, D: Array | None, t: Array) -> Evolution:
     return Evolution(G, W[0] if W else None, status)
 
 
+class _Squaring(NamedTuple):
+    matrix: Array  # G − 1 where `offset` is set, else G
+    offset: Array
+    W: Array | None
+    left: Array
+
+
+_Step = Callable[[_Squaring], _Squaring]
+
+
+def _portable(B: Array, t: Array, *noise: Array, options: tuple[()]) -> list[Array]:
+    """G = exp(−B t), W = 2 ∫₀ᵗ G D Gᵀ if the noise D is given, and a status."""
+    B = jnp.where(jnp.isfinite(B), B, 0)
+    units = balance(lax.stop_gradient(B).reshape(-1, *B.shape[-2:])).reshape(B.shape[:-1])
+    B = mx.map_in_units(B, units)
+    size = abs(lax.stop_gradient(B))
+    span = abs(lax.stop_gradient(t))
+    norm = jnp.maximum(size.sum(axis=-1).max(axis=-1), size.sum(axis=-2).max(axis=-1))
+    squarings = jnp.maximum(exponent(norm) + exponent(span) + 4, 0)
+    step = (t * power_of_two(-squarings))[..., None, None]
+    A, one = -step * B, mx.identity(B)
+
+    def horner(
+        sums: tuple[Array, Array | None], k: Array
+    ) -> tuple[tuple[Array, Array | None], None]:
+        E, W = sums
+        W = (
+            None
+            if W is None or source is None
+            else source + 2 * mx.symmetric_part(matmul(A, W)) / (k + 1)
+        )
+        return (matmul(A, one + E) / k, W), None
+
+    source = 2 * step * mx.in_units(mx.symmetric_part(noise[0]), units) if noise else None
+    orders = jnp.arange(_TERMS, 0, -1, dtype=B.dtype)
+    (E, W), _ = lax.scan(horner, (jnp.zeros_like(A), source), orders)
+
+    def square(state: _Squaring) -> _Squaring:
+        active = state.left > 0
+        G = state.matrix + mx.choose(state.offset, one, 0 * one)
+        offset = state.offset & (abs(G).max(axis=mx.MATRIX) > 0.5)
+        # A finished item is squared as zero, or its overflow would reach the gradient.
+        M = mx.choose(active, mx.choose(offset, state.matrix, G), 0 * one)
+        squared = matmul(M, M) + mx.choose(offset, 2 * M, 0 * one)
+        W = (
+            None
+            if state.W is None
+            else state.W + mx.congruence(mx.choose(active, G, 0 * one), state.W)
+        )
+        matrix = mx.choose(active, squared, state.matrix)
+        return _Squaring(matrix, jnp.where(active, offset, state.offset), W, state.left - active)
+
+    def repeated(function: _Step) -> _Step:
+        def if_needed(state: _Squaring, _: None) -> tuple[_Squaring, None]:
+            return lax.cond(any_item(state.left > 0), function, lambda s: s, state), None
+
+        return lambda state: lax.scan(jax.checkpoint(if_needed), state, length=_ROUNDS)[0]
+
+    start = _Squaring(E, jnp.ones(squarings.shape, bool), W, squarings)
+    end = repeated(repeated(square))(varying_like(start, start))
+    G = end.matrix + mx.choose(end.offset, one, 0 * one)
+
+    # Round-off in the couplings acts for as long as anything is left of the initial state.
+    left_over = jnp.minimum(abs(lax.stop_gradient(G)).max(axis=mx.MATRIX), 1)
+    drift = mx.epsilon(B) * (size * (1 - one)).max(axis=mx.MATRIX) * (span * left_over)
+    lost = (drift > forward_tolerance(B.dtype)) | ((end.left > 0) & (left_over > 0))
+    built_up = [] if end.W is None else [mx.in_units(mx.symmetric_part(end.W), 1 / units)]
+    return [mx.map_in_units(G, 1 / units), *built_up, first_failure((lost, Status.ILL_CONDITIONED))]
+
+
 def _results(B: Array, t: Array, *D: Array, options: tuple[()]) -> Results:
     return [(B.shape[-2:], B.dtype)] * (1 + len(D)) + [((), np.int8)]
 
 
-_kernel = define_kernel("evolve", (2, 0, 2), _results, portable.evolve)
+_kernel = define_kernel("evolve", (2, 0, 2), _results, _portable)
 
 
 @jax.custom_jvp
@@ -48,7 +132,7 @@ def _evolve(*operands: Array) -> list[Array]:
 
 
 # Derivatives of every order follow the steps of the portable code.
-_evolve.defjvp(standard_promotion(partial(jax.jvp, partial(portable.evolve, options=()))))
+_evolve.defjvp(standard_promotion(partial(jax.jvp, partial(_portable, options=()))))
 
 
 def relaxed(rate: Array, t: Array) -> Array:

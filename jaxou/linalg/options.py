@@ -10,7 +10,7 @@ from jaxou.base import runtime
 _COPIES = 4  # of Kronecker's matrix that are alive at once, at most
 
 
-class Options(NamedTuple):
+class EquationOptions(NamedTuple):
     """The static part of a matrix equation."""
 
     method: str

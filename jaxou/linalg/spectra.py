@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.equations.primitive import solve
 from jaxou.linalg.matrices import MATRIX, diagonal, epsilon, symmetric_part
-from jaxou.linalg.options import Options, forward_tolerance
+from jaxou.linalg.options import EquationOptions, forward_tolerance
 from jaxou.transforms.promotion import standard_promotion
 
 
@@ -99,14 +99,12 @@ def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     rotation = _polar(*primals)
     stretch, change = (matmul(x[0], rotation.mT) for x in (primals, tangents))
 
-    def spin(source: Array) -> Array:
-        return solve(symmetric_part(stretch), None, source, Options("doubling")).value
-
-    def operator(x: Array) -> Array:
-        return matmul(symmetric_part(stretch), x) + matmul(x, symmetric_part(stretch))
-
+    stretch = symmetric_part(stretch)
     rate = lax.custom_linear_solve(
-        operator, change - change.mT, lambda _, x: spin(x), symmetric=True
+        lambda x: matmul(stretch, x) + matmul(x, stretch),
+        change - change.mT,
+        lambda _, source: solve(stretch, None, source, EquationOptions("doubling")).value,
+        symmetric=True,
     )
     return rotation, matmul(rate, rotation)
 

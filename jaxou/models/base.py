@@ -9,7 +9,7 @@ from jaxou.process.core import OUProcess
 from jaxou.process.observables.problem import Problem
 from jaxou.process.observables.stationary import require_stationary_state
 from jaxou.stationary.options import Quantity
-from jaxou.stationary.primitive import System, solve_stationary
+from jaxou.stationary.primitive import ProcessArrays, solve_stationary
 
 
 class Model(OUProcess):
@@ -33,7 +33,7 @@ class Model(OUProcess):
             return exact(A, known)
         # The solvers spend no time on an item that holds NaN.
         B = choose(known == Status.OK, self.B, jnp.full_like(self.B, jnp.nan))
-        value, status, residual = solve_stationary(quantity, method, System(B, self.D, A=A))
+        value, status, residual = solve_stationary(quantity, method, ProcessArrays(B, self.D, A=A))
         status = first_failure(
             known,
             (status == Status.NOT_FINITE, Status.OVERFLOW),  # the parameters were finite

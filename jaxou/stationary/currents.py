@@ -18,10 +18,10 @@ from jaxou.linalg import matrices as mx
 from jaxou.linalg.batched import largest, matmul
 from jaxou.linalg.equations.accuracy import Accuracy
 from jaxou.linalg.equations.compensated import Wide, subtract_products
-from jaxou.stationary.process import Process
+from jaxou.stationary.process import ScaledProcess
 from jaxou.transforms.tiling import redo, share, take
 
-Allowed = Callable[[Process, Array, Array], Array]
+Allowed = Callable[[ScaledProcess, Array, Array], Array]
 """From A and Q, the norm of the error at which a direct item has settled."""
 
 _TOGETHER = 2**21  # entries; every item comes this way once, so they must fill a GPU
@@ -46,13 +46,13 @@ class Current(NamedTuple):
     """For the items that solve for S."""
 
     J: Array
-    doubt: Array
+    uncertainty: Array
     """The part of J that comes from the last correction."""
     terms: Array
     """A bound on the terms of B_even S that does not depend on the units."""
 
     @classmethod
-    def of(cls, p: Process, currents: Currents) -> "Current":
+    def of(cls, p: ScaledProcess, currents: Currents) -> "Current":
         J = -_minus_product(Wide.of(p.D), p.B_even, currents.X).rounded()
         terms = mx.size_of_terms(p.B_even, currents.X.high)
         return cls(J, matmul(p.B_even, currents.step), terms)
@@ -69,7 +69,7 @@ def exact_product(a: Array, b: Array) -> Wide:
     return subtract_products(Wide.of(jnp.zeros_like(a)), [a], [-b])
 
 
-def exact_skew(p: Process) -> Wide:
+def exact_skew(p: ScaledProcess) -> Wide:
     """A = (B D − D Bᵀ)/2."""
     high, low = exact_product(p.B, p.D / 2)
     return Wide(high, low - low.mT).plus(-high.mT).normalized()
@@ -85,7 +85,7 @@ def _minus_product(total: Wide, a: Array, b: Wide) -> Wide:
     return Wide(high, low - matmul(a, b.low))
 
 
-def solve_currents(p: Process, direct: Array, allowed: Allowed) -> Currents:
+def solve_currents(p: ScaledProcess, direct: Array, allowed: Allowed) -> Currents:
     """Each round gathers the items that have not settled."""
 
     def one_round(state: tuple[Array, Currents]) -> tuple[Array, Currents]:
@@ -106,7 +106,9 @@ def solve_currents(p: Process, direct: Array, allowed: Allowed) -> Currents:
     return lax.while_loop(is_running, one_round, (jnp.array(0), start))[1]
 
 
-def _advance(allowed: Allowed, first: Array, p: Process, direct: Array, c: Currents) -> Currents:
+def _advance(
+    allowed: Allowed, first: Array, p: ScaledProcess, direct: Array, c: Currents
+) -> Currents:
     """The first solve or a correction, for items that are all running."""
     accuracy, sign = Accuracy.of(p.B), jnp.where(direct, -1, 1).astype(p.B.dtype)[:, None, None]
 
@@ -124,7 +126,7 @@ def _advance(allowed: Allowed, first: Array, p: Process, direct: Array, c: Curre
     def has_current(c: Currents) -> Array:
         current = Current.of(p, c)
         size = current.beside_terms(current.J) + accuracy.eps
-        return current.beside_terms(current.doubt) <= accuracy.promised * size
+        return current.beside_terms(current.uncertainty) <= accuracy.promised * size
 
     c, source = plain(c) if p.request.is_model else lax.cond(first, plain, exact, c)
     change, status, residual, gain = p.solve(p.B, source, c.running)

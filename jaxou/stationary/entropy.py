@@ -14,11 +14,11 @@ from jax import Array, lax
 from jaxou.base.status import INFINITE, Solution, Status, first_failure, per_item
 from jaxou.linalg import matrices as mx
 from jaxou.linalg.batched import matmul
+from jaxou.linalg.cholesky import Cholesky
 from jaxou.linalg.equations.accuracy import Accuracy
 from jaxou.linalg.options import forward_tolerance, round_off
-from jaxou.linalg.portable_cholesky import Cholesky
 from jaxou.stationary.currents import Current, Currents, exact_product, norm, solve_currents
-from jaxou.stationary.process import Process
+from jaxou.stationary.process import ScaledProcess
 
 
 class _Terms(NamedTuple):
@@ -33,11 +33,11 @@ class _Terms(NamedTuple):
     """The parts of the gradient that involve neither Y nor A."""
 
 
-def entropy_production(p: Process, with_gradient: bool) -> tuple[Solution, list[Array]]:
+def entropy_production(p: ScaledProcess, with_gradient: bool) -> tuple[Solution, list[Array]]:
     """In the units of p. The gradient is by B, by D and by a model's A."""
     direct = (p.noise.definite & (p.parity is None)) | p.request.is_model
 
-    def allowed(p: Process, A: Array, Q: Array) -> Array:
+    def allowed(p: ScaledProcess, A: Array, Q: Array) -> Array:
         M = _between_inverses(p, A)
         return Accuracy.of(A).promised * abs(mx.inner(M, Q)) / (norm(M) + jnp.finfo(A.dtype).tiny)
 
@@ -65,14 +65,14 @@ def entropy_production(p: Process, with_gradient: bool) -> tuple[Solution, list[
     return solution, [by_B, mx.symmetric_part(by_D)]
 
 
-def _between_inverses(p: Process, matrix: Array) -> Array:
+def _between_inverses(p: ScaledProcess, matrix: Array) -> Array:
     """D⁻¹ matrix D⁻¹, for an antisymmetric matrix."""
     for W in (p.noise.inverse, p.noise.inverse.mT):
         matrix = mx.antisymmetric_part(mx.congruence(W, matrix))
     return matrix
 
 
-def _from_irreversibility(p: Process, c: Currents) -> _Terms:
+def _from_irreversibility(p: ScaledProcess, c: Currents) -> _Terms:
     W, M, Q = p.noise.inverse, _between_inverses(p, c.A), c.X.high
     phi, error = mx.inner(M, Q), mx.inner(abs(M), mx.epsilon(Q) * abs(Q) + abs(c.step))
     by_D = 2 * matmul(matmul(W.mT, matmul(W, Q)), M)
@@ -82,13 +82,15 @@ def _from_irreversibility(p: Process, c: Currents) -> _Terms:
     return _Terms(phi, first_failure((rough, Status.ILL_CONDITIONED)), M, jnp.zeros_like(M), by_D)
 
 
-def _from_current(p: Process, c: Currents, direct: Array) -> _Terms:
+def _from_current(p: ScaledProcess, c: Currents, direct: Array) -> _Terms:
     current, W = Current.of(p, c), p.noise.inverse
     # A variance that is only round-off may have either sign.
     moves = mx.outer((mx.diagonal(c.X.high) > 0) | (mx.diagonal(p.D) > 0))
     covariance = Cholesky.of(mx.choose(direct, mx.identity(W), jnp.where(moves, c.X.high, 0)))
     V = covariance.inverse / covariance.units[..., None, :]
-    white, doubt, noise = (matmul(matmul(W, m), V.mT) for m in (current.J, current.doubt, p.D))
+    white, uncertainty, noise = (
+        matmul(matmul(W, m), V.mT) for m in (current.J, current.uncertainty, p.D)
+    )
 
     # V S Vᵀ shows the round-off in V, which is then taken out to first order.
     product = exact_product(V, c.X.high)
@@ -96,7 +98,7 @@ def _from_current(p: Process, c: Currents, direct: Array) -> _Terms:
     phi = mx.inner(white, 2 * white - matmul(white, nearly_one))
 
     # A current below the round-off of its terms is zero as far as B and D can tell.
-    size, error = norm(white), norm(doubt)
+    size, error = norm(white), norm(uncertainty)
     sharp = error <= forward_tolerance(W.dtype) * size
     sharp |= size + error <= mx.epsilon(W) * norm(noise)
     status = first_failure(
@@ -112,7 +114,7 @@ def _from_current(p: Process, c: Currents, direct: Array) -> _Terms:
     return _Terms(phi, status, source, by_B, -2 * P - matmul(left, left.mT))
 
 
-def _leak(p: Process, current: Current, V: Array, scale: Array) -> Array:
+def _leak(p: ScaledProcess, current: Current, V: Array, scale: Array) -> Array:
     """INFINITE if the current flows where there is no noise, so that no path can be reversed."""
     null, noisy = p.noise.null_space, (mx.diagonal(p.D) > 0)[..., None, :]
     # The range of D is known to round-off, so any noisy variable may leak that much.
@@ -120,7 +122,7 @@ def _leak(p: Process, current: Current, V: Array, scale: Array) -> Array:
     bound = round_off(null.dtype) * matmul(abs(null) + reach * noisy, current.terms)
     leak = matmul(null, current.J)
     # A huge variance can hide a leak beside the terms. Φ then depends on the round-off in D.
-    doubtful = norm(matmul(jnp.where(reach > 0, leak, 0), V.mT)) > mx.epsilon(V) ** 0.5 * scale
+    uncertain = norm(matmul(jnp.where(reach > 0, leak, 0), V.mT)) > mx.epsilon(V) ** 0.5 * scale
     return first_failure(
-        ((abs(leak) > bound).any(axis=mx.MATRIX), INFINITE), (doubtful, Status.ILL_CONDITIONED)
+        ((abs(leak) > bound).any(axis=mx.MATRIX), INFINITE), (uncertain, Status.ILL_CONDITIONED)
     )

@@ -3,7 +3,7 @@
 import enum
 from typing import NamedTuple
 
-from jaxou.linalg.options import Options
+from jaxou.linalg.options import EquationOptions
 
 
 class Quantity(enum.IntEnum):
@@ -28,7 +28,7 @@ class Request(NamedTuple):
     """Whether B is known to be stable and D to be definite, but both are rounded and A is exact."""
 
     @property
-    def options(self) -> Options:
+    def options(self) -> EquationOptions:
         """For the dense solver."""
         covariance = self.quantity == Quantity.COVARIANCE
-        return Options(self.method, False, not self.is_model, covariance, self.is_model)
+        return EquationOptions(self.method, False, not self.is_model, covariance, self.is_model)

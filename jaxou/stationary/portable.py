@@ -13,14 +13,14 @@ from jaxou.linalg.options import forward_tolerance
 from jaxou.stationary import currents
 from jaxou.stationary.entropy import entropy_production
 from jaxou.stationary.options import Quantity, Request
-from jaxou.stationary.process import Process
+from jaxou.stationary.process import ScaledProcess
 
 
 def compute(*operands: Array, options: Request) -> list[Array]:
     """The quantity, the parts of its gradient if any, the status and the residual."""
     batch = operands[0].shape[:-2]
     B, D, *third = (m.reshape(math.prod(batch), *m.shape[-2:]) for m in operands)
-    p = Process.of(options, B, D, *third)
+    p = ScaledProcess.of(options, B, D, *third)
     units, rate = p.noise.units, p.rate[:, None, None]
     gradient: list[Array] = []
     if options.quantity == Quantity.COVARIANCE:
@@ -41,12 +41,12 @@ def compute(*operands: Array, options: Request) -> list[Array]:
     return [x.reshape(batch + x.shape[1:]) for x in (*values, status, residual)]
 
 
-def _skew(p: Process) -> Solution:
+def _skew(p: ScaledProcess) -> Solution:
     return exact(currents.exact_skew(p).high, p.status)
 
 
-def _irreversibility(p: Process) -> Solution:
-    def allowed(p: Process, A: Array, Q: Array) -> Array:
+def _irreversibility(p: ScaledProcess) -> Solution:
+    def allowed(p: ScaledProcess, A: Array, Q: Array) -> Array:
         """Observables divide Q by the root of D, on both sides."""
         return Accuracy.of(Q).promised * jnp.minimum(p.noise.least, 1) * currents.norm(Q)
 
@@ -55,10 +55,10 @@ def _irreversibility(p: Process) -> Solution:
     return Solution(c.X.high, first_failure(c.status, (rough, Status.ILL_CONDITIONED)), c.residual)
 
 
-def _current(p: Process) -> Solution:
+def _current(p: ScaledProcess) -> Solution:
     c = currents.solve_currents(p, jnp.zeros(len(p.B), bool), lambda p, *_: 0 * p.rate)
     current = currents.Current.of(p, c)
-    size, error = current.beside_terms(current.J), current.beside_terms(current.doubt)
+    size, error = current.beside_terms(current.J), current.beside_terms(current.uncertainty)
     rough = (error > forward_tolerance(p.B.dtype) * size) & (size + error > mx.epsilon(size))
     return Solution(current.J, first_failure(c.status, (rough, Status.ILL_CONDITIONED)), c.residual)
 

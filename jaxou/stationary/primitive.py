@@ -24,7 +24,7 @@ from jaxou.transforms.primitives import Results, define_kernel
 from jaxou.transforms.promotion import standard_promotion
 
 
-class System(NamedTuple):
+class ProcessArrays(NamedTuple):
     """A process as the kernel sees it, with one batch shape."""
 
     B: Array
@@ -34,7 +34,7 @@ class System(NamedTuple):
     """A model's own (B D − D Bᵀ)/2, which rounding B and D would spoil near equilibrium."""
 
 
-def solve_stationary(quantity: Quantity, method: str, system: System) -> Solution:
+def solve_stationary(quantity: Quantity, method: str, system: ProcessArrays) -> Solution:
     """One quantity, with derivatives of any order. The status covers the validity of B and D."""
     if system.B.size == 0:
         batch = system.B.shape[:-2]
@@ -57,7 +57,7 @@ def _results(B: Array, D: Array, *third: Array, options: Request) -> Results:
 _kernel = define_kernel("stationary", (2, 2, 2), _results, portable.compute)
 
 
-def _run(request: Request, system: System) -> Sequence[Array]:
+def _run(request: Request, system: ProcessArrays) -> Sequence[Array]:
     B, D, parity, A = system
     wanted = None if request.quantity == Quantity.COVARIANCE else A
     third = wanted if parity is None else parity[..., None, :]
@@ -65,14 +65,14 @@ def _run(request: Request, system: System) -> Sequence[Array]:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(request: Request, system: System) -> Solution:
+def _solve(request: Request, system: ProcessArrays) -> Solution:
     return Solution(*_run(request, system))
 
 
 @_solve.defjvp
 @standard_promotion
 def _solve_jvp(
-    request: Request, primals: tuple[System], tangents: tuple[System]
+    request: Request, primals: tuple[ProcessArrays], tangents: tuple[ProcessArrays]
 ) -> tuple[Solution, Solution]:
     (system,), (change,) = primals, tangents
     if request.quantity == Quantity.ENTROPY:
@@ -99,11 +99,11 @@ def _solve_jvp(
     return solution, tangent_of(solution, part(source))
 
 
-def _matrices(system: System) -> list[Array]:
+def _matrices(system: ProcessArrays) -> list[Array]:
     return [m for m in (system.B, system.D, system.A) if m is not None]
 
 
-def _along(gradient: list[Array], change: System) -> Array:
+def _along(gradient: list[Array], change: ProcessArrays) -> Array:
     return reduce(jnp.add, map(mx.inner, gradient, _matrices(change)))
 
 
@@ -111,7 +111,7 @@ _Gradient = tuple[Solution, list[Array]]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_gradient(request: Request, system: System) -> _Gradient:
+def _with_gradient(request: Request, system: ProcessArrays) -> _Gradient:
     """Φ, and its derivatives by the `_matrices`."""
     results = _run(request._replace(quantity=Quantity.ENTROPY_GRADIENT), system)
     phi, *gradient, status, residual = results
@@ -121,11 +121,11 @@ def _with_gradient(request: Request, system: System) -> _Gradient:
 @_with_gradient.defjvp
 @standard_promotion
 def _with_gradient_jvp(
-    request: Request, primals: tuple[System], tangents: tuple[System]
+    request: Request, primals: tuple[ProcessArrays], tangents: tuple[ProcessArrays]
 ) -> tuple[_Gradient, _Gradient]:
     """Higher derivatives, from Φ = tr(B_evenᵀ D⁺ J), whose terms cancel only in the first two."""
 
-    def phi(system: System) -> tuple[Array, Array]:
+    def phi(system: ProcessArrays) -> tuple[Array, Array]:
         B, D, parity, A = system
         current = Quantity.IRREVERSIBILITY if parity is None else Quantity.CURRENT
         J, noise = _solve(request._replace(quantity=current), system).value, factor(D)
@@ -133,7 +133,7 @@ def _with_gradient_jvp(
         force = mx.even_part(B, parity) if A is None else matmul(A, inverse)
         return (matmul(inverse, force) * J).sum(), noise.definite
 
-    def slopes(system: System) -> tuple[list[Array], Array]:
+    def slopes(system: ProcessArrays) -> tuple[list[Array], Array]:
         gradient, definite = jax.grad(phi, has_aux=True)(system)
         return _matrices(gradient), definite
 

@@ -7,13 +7,13 @@ from jax import Array
 
 from jaxou.base.status import Status, first_failure
 from jaxou.linalg import matrices as mx
+from jaxou.linalg.cholesky import Cholesky
 from jaxou.linalg.equations.portable import Outcome, solve_with_gain
-from jaxou.linalg.portable_cholesky import Cholesky
 from jaxou.linalg.scaling import exponent, power_of_two
 from jaxou.stationary.options import Request
 
 
-class Process(NamedTuple):
+class ScaledProcess(NamedTuple):
     """Each variable has a noise near 1, and the unit of time is that of the largest damping."""
 
     request: Request
@@ -27,7 +27,9 @@ class Process(NamedTuple):
     """All but stability."""
 
     @classmethod
-    def of(cls, request: Request, B: Array, D: Array, third: Array | None = None) -> "Process":
+    def of(
+        cls, request: Request, B: Array, D: Array, third: Array | None = None
+    ) -> "ScaledProcess":
         """The third operand is a model's A, or else a row of parities."""
         noise = Cholesky.of(D)
         parity = None if third is None or request.is_model else third[..., 0, :]

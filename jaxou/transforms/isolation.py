@@ -22,7 +22,7 @@ def masked(solution: Solution) -> Solution:
     return Solution(value, jnp.where(status == INFINITE, 0, status), residual)
 
 
-def _is_real(x: Array) -> bool:
+def _is_inexact(x: Array) -> bool:
     return jnp.issubdtype(x.dtype, jnp.inexact)
 
 
@@ -67,13 +67,13 @@ def _isolated_jvp(
         """For each entry of the value, a number that depends on all of its item's inputs."""
         result = jnp.zeros_like(value)
         for flag, tree in zip(flags, inputs, strict=True):
-            for x in filter(_is_real, jax.tree.leaves(tree)):
+            for x in filter(_is_inexact, jax.tree.leaves(tree)):
                 result += per_item(x.sum(axis=tuple(range(flag.ndim, x.ndim))), value)
         return result
 
     def cleared(flag: Array, tree: Any) -> Any:
         return jax.tree.map(
-            lambda t: jnp.where(per_item(flag, t), 0, t) if _is_real(t) else t, tree
+            lambda t: jnp.where(per_item(flag, t), 0, t) if _is_inexact(t) else t, tree
         )
 
     bad = per_item(failed, value)

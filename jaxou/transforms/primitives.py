@@ -23,7 +23,7 @@ Results = Sequence[tuple[tuple[int, ...], DTypeLike]]
 """For each result, the shape of one item and the type."""
 
 
-class Kernel(Protocol):
+class KernelCall(Protocol):
     def __call__(self, *operands: Array, options: tuple[Any, ...] = ()) -> Sequence[Array]: ...
 
 
@@ -33,7 +33,7 @@ def define_kernel(
     results: Callable[..., Results],
     portable: Callable[..., Sequence[Array]],
     is_native: Callable[[Any], bool] = lambda options: True,
-) -> Kernel:
+) -> KernelCall:
     """A primitive whose operands and results all have the same leading axes, of independent items.
 
     It has no derivative of its own. Its `options` are static: integers, flags or a method's name.
@@ -59,7 +59,7 @@ def define_kernel(
         wanted = results(*operands, options=options)
         return jax.make_jaxpr(partial(_stand_in, ranks, wanted))(*operands).out_avals
 
-    def lengthen(
+    def batch_rule(
         operands: Sequence[Array], axes: Sequence[int | None], **parameters: Any
     ) -> tuple[Sequence[Array], list[int]]:
         pairs = list(zip(operands, axes, strict=True))
@@ -79,7 +79,7 @@ def define_kernel(
         values = per_device(partial(primitive.bind, **parameters), kinds, *stacked)
         return values, [0] * len(values)
 
-    batching.primitive_batchers[primitive] = lengthen
+    batching.primitive_batchers[primitive] = batch_rule
 
     def in_lax(context: Any, *operands: Any, options: tuple[Any, ...]) -> Any:
         return _lower(partial(portable, options=options), context, *operands)

@@ -12,9 +12,6 @@ from jax.custom_batching import custom_vmap
 
 from jaxou.transforms.devices import varying_like
 
-Kernel = Callable[..., Any]
-"""A function whose arguments and results all have one leading axis, of independent items."""
-
 
 @custom_vmap
 def any_item(flags: Array) -> Array:
@@ -38,7 +35,7 @@ def _common_rule(size: int, mapped: list[bool], x: Array) -> tuple[Array, bool]:
     return common(x[0]), False
 
 
-def map_tiles(kernel: Kernel, size: int, *arguments: Any) -> Any:
+def map_tiles(kernel: Callable[..., Any], size: int, *arguments: Any) -> Any:
     """Apply the kernel to tiles of at most `size` items, one after the other.
 
     That bounds the workspace.

@@ -9,7 +9,7 @@ import pytest
 from jaxou.linalg.equations import doubling, units
 from jaxou.linalg.equations import portable as solver
 from jaxou.linalg.equations.primitive import solve
-from jaxou.linalg.options import Options
+from jaxou.linalg.options import EquationOptions
 from jaxou.models.networks import entropy as network
 from jaxou.models.spins import chain_entropy as chain
 from jaxou.models.spins import chain_quadrature as quadrature
@@ -45,7 +45,7 @@ def test_tiles_with_slow_items_among_ordinary_ones(rng, monkeypatch, N):
     scales = 10 ** rng.uniform(-9, 9, (13, N, 1))
     B[2::4], D[2::4] = scales * B[2::4] / scales.mT, scales * scales.mT * D[2::4]
     B[3], B[51, 0, 0] = -B[3], np.nan
-    options = Options("doubling", stable=True, covariance=True)
+    options = EquationOptions("doubling", stable=True, covariance=True)
     native, (value, status, _) = (
         solve(B, None, D, options),
         run(solver.solve_batch, B, D, options=options),

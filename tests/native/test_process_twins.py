@@ -88,7 +88,7 @@ def test_factors(rng, N):
     roots = gaussian(rng, (19, N, N)) * (rng.random((19, 1, N)) < 0.9)
     C = roots @ roots.mT
     C[0, 0, 1], C[1] = 7, -C[1]
-    native, portable = both(cholesky, cholesky.portable.factor, C)
+    native, portable = both(cholesky, cholesky._portable, C)
     for pair in zip(native[:2], portable[:2], strict=True):
         assert_items_close(*(x[2:] for x in pair), 1e-9)
     np.testing.assert_allclose(native[2][2:], portable[2][2:], rtol=1e-9)
@@ -99,7 +99,7 @@ def test_factors(rng, N):
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 def test_inverses(rng, dtype):
     a = stable(rng, 5, (19,), dtype == np.complex128, 1) * 10 ** rng.uniform(-9, 9, (19, 5, 1))
-    for pair in zip(*both(inverse, inverse.portable.invert, a.astype(dtype)), strict=True):
+    for pair in zip(*both(inverse, inverse._portable, a.astype(dtype)), strict=True):
         assert_items_close(*pair, 1e3 * np.finfo(dtype).eps)
 
 
@@ -107,7 +107,7 @@ def test_evolution(rng):
     B, D = systems.draw(systems.in_any_units, rng, 4, 19)
     t = np.array([0, -1, 1e17, *np.geomspace(1e-9, 1e2, 16)])
     B[2] = np.kron(np.eye(2), [[0, 1], [-1, 0]])
-    native, portable = both(expm, expm.portable.evolve, B, t, D)
+    native, portable = both(expm, expm._portable, B, t, D)
     assert native[-1].tolist() == portable[-1].tolist() == [0, 0, 7] + [0] * 16
     for pair in zip(native[:2], portable[:2], strict=True):
         assert_items_close(*(np.delete(x, 2, axis=0) for x in pair), 1e-11)

@@ -8,7 +8,7 @@ import pytest
 
 from jaxou.linalg.equations.portable import solve_batch
 from jaxou.linalg.equations.primitive import solve
-from jaxou.linalg.options import Options
+from jaxou.linalg.options import EquationOptions
 from jaxou.transforms.promotion import standard_promotion
 
 import systems
@@ -28,7 +28,7 @@ def test_hard_processes(rng, method):
     drawn = (systems.draw(family, rng, 5, 50) for family in families)
     B, D = map(np.concatenate, zip(*drawn, strict=True))
     B[0], B[1, 0, 0] = -B[0], np.nan
-    native, portable = both(Options(method, stable=True, covariance=True), B, D)
+    native, portable = both(EquationOptions(method, stable=True, covariance=True), B, D)
     # At the very limit of a method, round-off decides whether it succeeds.
     assert ((native.status == 0) != (portable.status == 0)).mean() <= 0.02
     assert native.status[:2].tolist() == portable.status[:2].tolist() == [2, 1]
@@ -49,7 +49,7 @@ def test_values_and_statuses(rng, method, kind, dtype):
     if b is not None:
         b[1] = -np.eye(3)
     native, portable = both(
-        Options(method, kind == "discrete"), a.astype(dtype), q.astype(dtype), b
+        EquationOptions(method, kind == "discrete"), a.astype(dtype), q.astype(dtype), b
     )
     np.testing.assert_array_equal(native.status, portable.status)
     assert native.status[:2].tolist() == [1, 3]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-# How far rounding the operator's entries may move its slowest modes. Beyond the first limit it is
-# refused. Beyond the second it is called singular, as it is if the method cannot resolve them.
-BLURRED, SINGULAR = 1 / 128, 1 / 12
+# Limits on the relative change of the slowest modes when the operator's entries are rounded.
+ILL_CONDITIONED_ABOVE = 1 / 128
+SINGULAR_ABOVE = 1 / 12  # the lower limit applies instead if the method cannot resolve those modes
 
 
 class Accuracy(NamedTuple):

@@ -19,9 +19,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.base.status import Status, first_failure
-from jaxou.linalg.batched import MATRIX, diagonal_column, factor, identity, magnitude
-from jaxou.linalg.equations.operator import Attempt, Inverse, Operator
-from jaxou.linalg.equations.products import Layout
+from jaxou.linalg.batched import MATRIX, diagonal_column, identity, lu_factor, magnitude
+from jaxou.linalg.equations.operator import Attempt, Operator, Solver
+from jaxou.linalg.equations.products import ProductLayout
 from jaxou.linalg.scaling import exponent, power_of_two
 from jaxou.transforms.tiling import redo, share
 
@@ -30,12 +30,7 @@ FIRST_ROUND = 7
 _TRUSTED_STEPS = 20  # more would only delay the batch, for an item that is refined anyway
 
 
-def later_round(layout: Layout) -> int:
-    """So many steps that the few kernels which judge a round hardly count."""
-    return 8 if layout.is_tiny else 4
-
-
-class _Progress(NamedTuple):
+class _Convergence(NamedTuple):
     length: Array  # of the series so far: 2ᵏ after k steps
     tail: Array  # ‖E‖‖F‖ of the last step
     terms: Array  # the sum of ‖Eʲ‖‖Fʲ‖ over all j, estimated from j = 2ᵏ
@@ -46,18 +41,23 @@ class _Progress(NamedTuple):
 class _State(NamedTuple):
     x: Array
     powers: tuple[Array, ...]  # E alone for a Lyapunov equation, else E and F
-    progress: _Progress
+    progress: _Convergence
 
 
-def invert(operator: Operator) -> Inverse:
+def invert(operator: Operator) -> Solver:
     """Prepare the Cayley transforms. Costs O(N³), as does each of the 7 to 60 steps of a solve."""
     options, sides = operator.options, operator.sides
-    size, layout = min(m.shape[-1] for m in sides), Layout.of(max(m.shape[-1] for m in sides))
+    size, layout = (
+        min(m.shape[-1] for m in sides),
+        ProductLayout.of(max(m.shape[-1] for m in sides)),
+    )
     # What is left after a step is of order tail², and the norm of Frobenius overestimates that.
     negligible = math.sqrt(jnp.finfo(operator.a.dtype).eps * size)
     one = jnp.ones_like(operator.a.real[:, :1, :1])
     shift = 2 * one if options.discrete else _shift(operator)
-    factors = sides if options.discrete else tuple(_inverse(m + shift * identity(m)) for m in sides)
+    factors = sides
+    if not options.discrete:  # inverted as transposes, since libraries store a matrix by columns
+        factors = tuple(lu_factor((m + shift * identity(m)).mT).solve(None).mT for m in sides)
 
     def solve(q: Array, thorough: bool) -> Attempt:
         # The product of two tiny entries of E may underflow where it still counts beside a huge x.
@@ -69,15 +69,17 @@ def invert(operator: Operator) -> Inverse:
             x = series.sandwich(x, powers)
             ones, weight = layout.enter(([identity(m)[None] for m in sides], 2 * shift))
             powers = tuple(unit - weight * g for unit, g in zip(ones, powers, strict=True))
-        progress = layout.enter(_Progress(one, one, one, size * one, one > 0))
+        progress = layout.enter(_Convergence(one, one, one, size * one, one > 0))
         x, powers = layout.store((x, powers))
         start = _State(x, powers, progress)
         if thorough:  # these items have been gathered already
             x, end = series.finish(start, 3)
         else:
             state = series.advance(FIRST_ROUND, start)
+            # Rounds are so long that the few kernels which test for convergence hardly count.
+            later_round = 8 if layout.is_tiny else 4
             x, end = redo(
-                lambda items: series.finish(layout.take(state, items), later_round(layout)),
+                lambda items: series.finish(layout.take(state, items), later_round),
                 share(q),
                 state.progress.running.ravel(),
                 layout.leave((state.x, state.progress)),
@@ -96,11 +98,11 @@ def invert(operator: Operator) -> Inverse:
 class _Series(NamedTuple):
     """The iteration, on a state in the layout."""
 
-    layout: Layout
+    layout: ProductLayout
     negligible: float
     thorough: bool
 
-    def finish(self, state: _State, steps: int) -> tuple[Array, _Progress]:
+    def finish(self, state: _State, steps: int) -> tuple[Array, _Convergence]:
         """Go on in rounds of so many steps, and leave the layout."""
 
         def advance(state: _State) -> _State:
@@ -128,14 +130,14 @@ class _Series(NamedTuple):
         right = self.layout.adjoint(factors[0]) if len(factors) == 1 else factors[1]
         return self.layout.sandwich(factors[0], x, right)
 
-    def _judge(self, old: _Progress, tail: Array) -> _Progress:
+    def _judge(self, old: _Convergence, tail: Array) -> _Convergence:
         info, length = jnp.finfo(tail.dtype), 2 * old.length
         # An eigenvalue of E within round-off of the unit circle needs more steps than this.
         hopeful = length < 2.0 ** (info.nmant + 4 if self.thorough else _TRUSTED_STEPS)
         limit = jnp.where(hopeful, info.max, self.negligible)
         running = (tail > (0 if self.thorough else self.negligible)) & (tail < limit)
         terms = old.terms + old.length * tail
-        new = _Progress(length, tail, terms, jnp.maximum(old.peak, tail), running)
+        new = _Convergence(length, tail, terms, jnp.maximum(old.peak, tail), running)
         return jax.tree.map(partial(jnp.where, old.running), new, old)
 
     def _evened(self, powers: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -147,11 +149,6 @@ class _Series(NamedTuple):
         )
         ratio = power_of_two((second - first) >> 1)
         return powers[0] * ratio, powers[1] / ratio
-
-
-def _inverse(matrix: Array) -> Array:
-    """By way of the transpose, since the libraries store a matrix by columns."""
-    return factor(matrix.mT).solve(None).mT
 
 
 def _shift(operator: Operator) -> Array:
@@ -170,7 +167,7 @@ def _shift(operator: Operator) -> Array:
     centre = moment([diagonal_column(m) for m in sides])
     square, twisted = moment([m * m.conj() for m in sides]), moment([m * m.mT for m in sides])
     ellipse = jnp.sqrt(jnp.maximum(5 * centre**2 - square - 3 * twisted, square / 5))
-    logs = [jnp.log(factor(m.mT).pivots).mean(axis=1, keepdims=True) for m in sides]
+    logs = [jnp.log(lu_factor(m.mT).pivots).mean(axis=1, keepdims=True) for m in sides]
     shift = jnp.minimum(ellipse, jnp.exp(jnp.fmax(logs[0], logs[-1])))
     shift = jnp.where(shift > 0, shift, 1)
     return shift if operator.options.stable else jnp.where(centre < 0, -shift, shift)

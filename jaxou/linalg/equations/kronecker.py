@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxou.base.status import first_failure
-from jaxou.linalg.batched import anywhere, factor, magnitude
-from jaxou.linalg.equations.operator import Attempt, Inverse, Operator, gain_from_probe
+from jaxou.linalg.batched import anywhere, lu_factor, magnitude
+from jaxou.linalg.equations.operator import Attempt, Operator, Solver, gain_from_probe
 
 
-def invert(operator: Operator) -> Inverse:
+def invert(operator: Operator) -> Solver:
     """Factor the linear systems."""
     split = operator.lyapunov and not jnp.iscomplexobj(operator.a)
     signs = [0] if not split else [1] if operator.a.shape[-2] == 1 else [1, -1]
-    systems = [_System(operator, sign) for sign in signs]
+    systems = [_LinearSystem(operator, sign) for sign in signs]
     response = systems[0].solve(operator.probe())
     failed = systems[0].singular | systems[-1].singular
     if operator.options.stable:
@@ -28,7 +28,7 @@ def invert(operator: Operator) -> Inverse:
     return lambda q, _: Attempt(sum((s.solve(q) for s in systems), jnp.zeros_like(q)), status, gain)
 
 
-class _System:
+class _LinearSystem:
     """The operator on matrices with xᵀ = sign · x, or on all matrices if sign is 0."""
 
     def __init__(self, operator: Operator, sign: int) -> None:
@@ -56,7 +56,7 @@ class _System:
         rows, columns = magnitude(a).max(axis=2)[:, i, None], magnitude(b).max(axis=1)[:, j, None]
         sizes = jnp.maximum(rows * columns, 1) if discrete else jnp.maximum(rows, columns)
         self.sizes = jnp.where(sizes > 0, sizes, 1)
-        self.factors = factor(matrix / self.sizes)
+        self.factors = lu_factor(matrix / self.sizes)
         self.singular = anywhere(~(self.factors.pivots > 0))
 
     def solve(self, q: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxou.base.status import Status
 from jaxou.linalg.batched import adjoint, matmul, norm
-from jaxou.linalg.options import Options
+from jaxou.linalg.options import EquationOptions
 
 
 class Operator(NamedTuple):
@@ -17,7 +17,7 @@ class Operator(NamedTuple):
 
     sides: tuple[Array, ...]
     """a and b, or a alone in a Lyapunov equation, where b is aᴴ."""
-    options: Options
+    options: EquationOptions
 
     def __call__(self, x: Array) -> Array:
         if self.options.discrete:
@@ -78,10 +78,10 @@ class Attempt(NamedTuple):
     """An estimate of ‖L⁻¹‖ that errs on the large side."""
 
 
-Inverse = Callable[[Array, bool], Attempt]
+Solver = Callable[[Array, bool], Attempt]
 """From a right side, and whether an iteration should go on until the tiniest entries settle."""
 
-Method = Callable[[Operator], Inverse]
+DenseMethod = Callable[[Operator], Solver]
 
 
 def gain_from_probe(response: Array) -> Array:

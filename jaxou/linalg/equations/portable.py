@@ -12,10 +12,10 @@ from jaxou.base.status import Solution, Status, first_failure
 from jaxou.linalg.batched import adjoint, anywhere, diagonal_column, identity, magnitude, norm
 from jaxou.linalg.equations import doubling, kronecker, schur
 from jaxou.linalg.equations.accuracy import Accuracy
-from jaxou.linalg.equations.operator import Method, Operator
+from jaxou.linalg.equations.operator import DenseMethod, Operator
 from jaxou.linalg.equations.refinement import refine
 from jaxou.linalg.equations.units import Scaled
-from jaxou.linalg.options import Options, kronecker_unknowns
+from jaxou.linalg.options import EquationOptions, kronecker_unknowns
 from jaxou.transforms.tiling import map_tiles, redo, share, take
 
 _METHODS = {"kronecker": kronecker.invert, "schur": schur.invert}
@@ -43,7 +43,7 @@ class _Equation(NamedTuple):
     """Which variables have a source of their own."""
 
     @classmethod
-    def of(cls, sides: list[Array], q: Array, options: Options) -> "_Equation":
+    def of(cls, sides: list[Array], q: Array, options: EquationOptions) -> "_Equation":
         broken = reduce(jnp.logical_or, [anywhere(~jnp.isfinite(m)) for m in (*sides, q)])
         scaled = Scaled.of(sides, q, options)
         harmless = tuple(jnp.where(broken, identity(m) / 2, m) for m in scaled.operator.sides)
@@ -55,12 +55,12 @@ class _Equation(NamedTuple):
         return cls(scaled, broken, *_symmetry(q), diagonal_column(q) != 0)
 
 
-def solve_batch(a: Array, q: Array, *b: Array, options: Options) -> Solution:
+def solve_batch(a: Array, q: Array, *b: Array, options: EquationOptions) -> Solution:
     """Solve a x + x b = q, with b = aᴴ if it is left out, for arrays of one batch shape."""
     return Solution(*solve_with_gain(a, q, options, *b)[:3])
 
 
-def solve_with_gain(a: Array, q: Array, options: Options, *b: Array) -> Outcome:
+def solve_with_gain(a: Array, q: Array, options: EquationOptions, *b: Array) -> Outcome:
     batch, size = q.shape[:-2], max(q.shape[-2:])
     if options.method == "kronecker":
         size = kronecker_unknowns(q.shape, not (b or jnp.iscomplexobj(q)))
@@ -70,10 +70,10 @@ def solve_with_gain(a: Array, q: Array, options: Options, *b: Array) -> Outcome:
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), solution)
 
 
-def _solve_tile(options: Options, sides: list[Array], q: Array) -> Outcome:
+def _solve_tile(options: EquationOptions, sides: list[Array], q: Array) -> Outcome:
     equation = _Equation.of(sides, q, options)
 
-    def again(method: Method, wanted: Array, solution: Outcome) -> Outcome:
+    def again(method: DenseMethod, wanted: Array, solution: Outcome) -> Outcome:
         def solve(items: Array) -> Outcome:
             return _solve(method, True, take(equation, items))
 
@@ -95,7 +95,7 @@ def _solve_tile(options: Options, sides: list[Array], q: Array) -> Outcome:
     return solution
 
 
-def _solve(method: Method, refined: bool, equation: _Equation) -> Outcome:
+def _solve(method: DenseMethod, refined: bool, equation: _Equation) -> Outcome:
     """Unless it is `refined`, a solution is OK only if a bound on its error allows."""
     scaled, broken, sign, graded, sourced = equation
     operator, accuracy = scaled.operator, Accuracy.of(scaled.q)

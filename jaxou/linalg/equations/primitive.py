@@ -11,12 +11,12 @@ from jaxou.base.status import Solution, exact, tangent_of
 from jaxou.linalg.batched import adjoint, matmul
 from jaxou.linalg.equations.operator import Operator
 from jaxou.linalg.equations.portable import solve_batch
-from jaxou.linalg.options import Options, check_kronecker_memory, kronecker_unknowns
+from jaxou.linalg.options import EquationOptions, check_kronecker_memory, kronecker_unknowns
 from jaxou.transforms.primitives import Results, define_kernel
 from jaxou.transforms.promotion import standard_promotion
 
 
-def solve(a: Array, b: Array | None, q: Array, options: Options) -> Solution:
+def solve(a: Array, b: Array | None, q: Array, options: EquationOptions) -> Solution:
     """The differentiable solve of a x + x b = q (b = aᴴ if None), for equal batch shapes.
 
     A failed item is NaN. Each derivative, of any order and in either mode, is one more solve with
@@ -31,14 +31,14 @@ def solve(a: Array, b: Array | None, q: Array, options: Options) -> Solution:
     return _solve(options, a, b, q)
 
 
-def _results(a: Array, q: Array, *b: Array, options: Options) -> Results:
+def _results(a: Array, q: Array, *b: Array, options: EquationOptions) -> Results:
     return [(q.shape[-2:], q.dtype), ((), np.int8), ((), jnp.finfo(q.dtype).dtype)]
 
 
 _kernel = define_kernel("solve", (2, 2, 2), _results, solve_batch)
 
 
-def _run(options: Options, a: Array, b: Array | None, q: Array) -> Solution:
+def _run(options: EquationOptions, a: Array, b: Array | None, q: Array) -> Solution:
     return Solution(*_kernel(a, q, *([] if b is None else [b]), options=options))
 
 
@@ -48,7 +48,7 @@ _solve = jax.custom_jvp(_run, nondiff_argnums=(0,))
 @_solve.defjvp
 @standard_promotion
 def _solve_jvp(
-    options: Options, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+    options: EquationOptions, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Solution, Solution]:
     # The status is not auxiliary data of the linear solve, since vmap would always batch it.
     (a, b, _), (da, db, dq) = primals, tangents
@@ -61,7 +61,7 @@ def _solve_jvp(
     return solution, tangent_of(solution, solve_tangent(a, b, source, options))
 
 
-def solve_tangent(a: Array, b: Array | None, source: Array, options: Options) -> Array:
+def solve_tangent(a: Array, b: Array | None, source: Array, options: EquationOptions) -> Array:
     """The solve inside a derivative rule. It is linear in the source, and can be transposed."""
     sides = lax.stop_gradient((a, b))
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxou.linalg.batched import matmul
 
 
-class Layout(NamedTuple):
+class ProductLayout(NamedTuple):
     """Its arrays lie between `enter` and `leave`."""
 
     is_small: bool
@@ -23,7 +23,7 @@ class Layout(NamedTuple):
     """Whether a sandwich is one sum, whose N⁴ terms take no longer than storing N² numbers."""
 
     @classmethod
-    def of(cls, size: int) -> "Layout":
+    def of(cls, size: int) -> "ProductLayout":
         return cls(size <= 8, size <= 4)
 
     @property

@@ -10,7 +10,7 @@ from jaxou.base.arguments import as_operands, broadcast_batches, check_choice, s
 from jaxou.base.status import Solution, Status, deliver
 from jaxou.base.types import METHODS, ArrayLike, MethodName
 from jaxou.linalg.equations.primitive import solve
-from jaxou.linalg.options import Options
+from jaxou.linalg.options import EquationOptions
 from jaxou.transforms.devices import Kind, per_device
 from jaxou.transforms.isolation import isolated
 from jaxou.transforms.promotion import program
@@ -161,11 +161,11 @@ def _program(method: str, discrete: bool, *matrices: Array) -> Solution:
             f"not {q.shape}"
         )
     broadcast_batches({name: m.shape[:-2] for name, m in (named | {"q": q}).items()})
-    run = partial(_solve_batch, Options(method, discrete))
+    run = partial(_solve_batch, EquationOptions(method, discrete))
     return per_device(run, (Kind(2),) * len(matrices), *matrices)
 
 
-def _solve_batch(options: Options, *matrices: Array) -> Solution:
+def _solve_batch(options: EquationOptions, *matrices: Array) -> Solution:
     batch = jnp.broadcast_shapes(*(m.shape[:-2] for m in matrices))
     a, *b, q = (jnp.broadcast_to(m, batch + m.shape[-2:]) for m in matrices)
     run = partial(solve, options=options)

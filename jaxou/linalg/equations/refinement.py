@@ -18,15 +18,15 @@ from jaxou.base.status import Status, first_failure
 from jaxou.linalg import batched
 from jaxou.linalg.batched import MATRIX, adjoint, anywhere, largest, magnitude, matmul
 from jaxou.linalg.equations import compensated
-from jaxou.linalg.equations.accuracy import BLURRED, SINGULAR, Accuracy
+from jaxou.linalg.equations.accuracy import ILL_CONDITIONED_ABOVE, SINGULAR_ABOVE, Accuracy
 from jaxou.linalg.equations.compensated import Wide
-from jaxou.linalg.equations.operator import Inverse, Operator, jitter
+from jaxou.linalg.equations.operator import Operator, Solver, jitter
 
 _MAX_PASSES = 48
 _SAMPLES = 4  # of round-off in the operator
 
 
-def refine(operator: Operator, inverse: Inverse, q: Array, graded: Array) -> tuple[Array, Array]:
+def refine(operator: Operator, inverse: Solver, q: Array, graded: Array) -> tuple[Array, Array]:
     """The solution and its status. Where `graded`, each entry converges on its own scale."""
     options, accuracy = operator.options, Accuracy.of(q)
     solve = jax.vmap(lambda rhs: inverse(rhs, True))
@@ -46,11 +46,12 @@ def refine(operator: Operator, inverse: Inverse, q: Array, graded: Array) -> tup
         jnp.stack([end.x.high[0], first.x[1]]), by_entries
     )
     resolved = end.in_norm[1] <= accuracy.settled
+    singular_above = jnp.where(resolved, SINGULAR_ABOVE, ILL_CONDITIONED_ABOVE)
     return end.x.high[0], first_failure(
         status,
         (suspect & anywhere(~jnp.isfinite(first.x[1])), Status.OVERFLOW),
-        (suspect & ~(moved[1] <= jnp.where(resolved, SINGULAR, BLURRED)), operator.singular),
-        (suspect & (~resolved | (moved[1] > BLURRED)), Status.ILL_CONDITIONED),
+        (suspect & ~(moved[1] <= singular_above), operator.singular),
+        (suspect & (~resolved | (moved[1] > ILL_CONDITIONED_ABOVE)), Status.ILL_CONDITIONED),
         (~(error[0] <= accuracy.settled), Status.ILL_CONDITIONED),
         (suspect & options.rounded & ~(moved[0] <= accuracy.rounded), Status.ILL_CONDITIONED),
     )
@@ -65,7 +66,7 @@ class _Pass(NamedTuple):
 
 
 def _correct(
-    operator: Operator, inverse: Inverse, q: Array, x: Array, graded: Array, wanted: Array
+    operator: Operator, inverse: Solver, q: Array, x: Array, graded: Array, wanted: Array
 ) -> _Pass:
     """Correct x while the corrections shrink."""
     driven = ~graded | _reached(operator.a, q) if operator.lyapunov else True
@@ -103,7 +104,7 @@ def _reached(a: Array, q: Array) -> Array:
     return reached & reached.mT
 
 
-def _sensitivity(operator: Operator, inverse: Inverse, x: Array, by_entries: Array) -> Array:
+def _sensitivity(operator: Operator, inverse: Solver, x: Array, by_entries: Array) -> Array:
     """How far x moves when the operator's entries move by a rounding error, to first order."""
 
     def shaken(m: Array, sample: Array) -> Array:

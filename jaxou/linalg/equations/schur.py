@@ -6,10 +6,10 @@ from jax import Array, lax
 from jaxou.base.status import Status, first_failure
 from jaxou.linalg.batched import adjoint, anywhere, diagonal, identity, largest, matmul
 from jaxou.linalg.equations import qr_iteration
-from jaxou.linalg.equations.operator import Attempt, Inverse, Operator, gain_from_probe
+from jaxou.linalg.equations.operator import Attempt, Operator, Solver, gain_from_probe
 
 
-def invert(operator: Operator) -> Inverse:
+def invert(operator: Operator) -> Solver:
     """With a = U T Uᴴ and b = V R Vᴴ, solve for y = Uᴴ x V. Costs O(N³), for any spectrum."""
     options = operator.options
     T, U = qr_iteration.schur(operator.a)

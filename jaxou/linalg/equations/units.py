@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxou.linalg.batched import MATRIX, adjoint, anywhere, largest, magnitude, norm
 from jaxou.linalg.equations.operator import Operator
-from jaxou.linalg.options import Options
+from jaxou.linalg.options import EquationOptions
 from jaxou.linalg.scaling import balance, exponent, imbalance, shift_exponent
 from jaxou.transforms.tiling import redo, share
 
@@ -25,7 +25,7 @@ class Scaled(NamedTuple):
     """The exponent that has been taken out of the operator."""
 
     @classmethod
-    def of(cls, sides: list[Array], q: Array, options: Options) -> "Scaled":
+    def of(cls, sides: list[Array], q: Array, options: EquationOptions) -> "Scaled":
         exponents = [exponent(_balance(m)) for m in [sides[0], *map(adjoint, sides[1:])]]
         sides = [shift_exponent(m, -t) for m, t in zip(sides, _of_sides(exponents), strict=True)]
         scale = 0 if options.discrete else exponent(reduce(jnp.maximum, map(largest, sides)))

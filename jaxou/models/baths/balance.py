@@ -22,7 +22,7 @@ from jaxou.linalg.batched import matmul
 from jaxou.linalg.equations.compensated import Wide, subtract_products
 from jaxou.linalg.equations.primitive import solve
 from jaxou.linalg.matrices import antisymmetric_part, choose, epsilon, symmetric_part
-from jaxou.linalg.options import Options, forward_tolerance, round_off
+from jaxou.linalg.options import EquationOptions, forward_tolerance, round_off
 from jaxou.process.definition.pytree import fill_padding
 from jaxou.transforms.promotion import standard_promotion
 
@@ -65,16 +65,16 @@ def solve_balance(baths: Baths, n: int | Array, method: str) -> tuple[Solution, 
     drive = (T - baths.coldest)[..., None] * U
     stirring = baths.coldest[..., None] * matmul(friction, antisymmetric_part(K))
     source = 2 * symmetric_part(matmul(U.mT, drive) - stirring)
-    M, status, residual = solve(friction, None, source, Options(method, stable=True))
+    M, status, residual = solve(friction, None, source, EquationOptions(method, stable=True))
     M = symmetric_part(M)
     rough = baths.with_entropy(((matmul(C, M) - drive) * C).sum(axis=-1))
 
-    values, doubtful = _corrected(*lax.stop_gradient((baths, friction, M)), method)
+    values, uncertain = _corrected(*lax.stop_gradient((baths, friction, M)), method)
     values = _with_derivatives_of(rough, values)
     status = first_failure((status == Status.NOT_FINITE, Status.OVERFLOW), status)
     heat, entropy = (
         first_failure(status, (flags, Status.ILL_CONDITIONED))
-        for flags in (doubtful[..., :-1].any(axis=-1), doubtful[..., -1])
+        for flags in (uncertain[..., :-1].any(axis=-1), uncertain[..., -1])
     )
     return Solution(values[..., :-1], heat, residual), Solution(values[..., -1], entropy, residual)
 
@@ -86,7 +86,9 @@ def _with_derivatives_of(rough: Array, exact: Array) -> Array:
 
 @_with_derivatives_of.defjvp
 @standard_promotion
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _with_derivatives_of_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     """They are not corrected, so they are NaN if the heat needed that for its leading digits."""
     rough, exact = (lax.stop_gradient(x[..., :-1]) for x in primals)
     error, size = (abs(x).max(axis=-1, keepdims=True) for x in (rough - exact, exact))
@@ -94,7 +96,7 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     return _with_derivatives_of(*primals), tangents[0] * jnp.where(lost, jnp.nan, 1)
 
 
-class _Progress(NamedTuple):
+class _Correction(NamedTuple):
     passes: Array
     X: Wide
     values: Array
@@ -120,7 +122,7 @@ def _corrected(baths: Baths, friction: Array, M: Array, method: str) -> tuple[Ar
         entropy = eps * (abs(values[..., :-1]) * coldness).sum(axis=-1, keepdims=True)
         return jnp.concatenate([eps**1.75 * terms, entropy], axis=-1)
 
-    def correct(state: _Progress) -> _Progress:
+    def correct(state: _Correction) -> _Correction:
         X, Z = state.X, _product(C, state.X, drive).normalized()
         heat = _product(C[..., None, :], jax.tree.map(lambda z: z[..., None], Z))
         heat = jax.tree.map(lambda q: q[..., 0], heat.normalized())
@@ -137,11 +139,11 @@ def _corrected(baths: Baths, friction: Array, M: Array, method: str) -> tuple[Ar
         residual = -Wide(*(x + x.mT for x in half)).rounded()
         # The solver spends no time on an item that holds NaN.
         wanted = choose(state.running, friction, jnp.nan * friction)
-        step = symmetric_part(solve(wanted, None, residual, Options(method)).value)
+        step = symmetric_part(solve(wanted, None, residual, EquationOptions(method)).value)
         change = baths.with_entropy((matmul(C, step) * C).sum(axis=-1))
         unsettled = abs(change) > round_off(M.dtype) * abs(values) + noise(values)
         moving = state.running[..., None]
-        return _Progress(
+        return _Correction(
             state.passes + 1,
             X.plus(step).normalized(),
             jnp.where(moving, values + change, state.values),
@@ -149,11 +151,11 @@ def _corrected(baths: Baths, friction: Array, M: Array, method: str) -> tuple[Ar
             state.running & unsettled.any(axis=-1),
         )
 
-    def is_running(state: _Progress) -> Array:
+    def is_running(state: _Correction) -> Array:
         return state.running.any() & (state.passes < _MOST_CORRECTIONS)
 
     unknown, solved = jnp.nan * baths.with_entropy(terms), jnp.isfinite(terms).all(axis=-1)
-    first = _Progress(jnp.array(0), start, unknown, unknown, solved)
+    first = _Correction(jnp.array(0), start, unknown, unknown, solved)
     _, _, values, change, _ = lax.while_loop(is_running, correct, first)
     floor = noise(values)
     sharp = abs(change) <= forward_tolerance(M.dtype) * abs(values) + floor / eps**0.25

@@ -18,10 +18,10 @@ from jaxou.linalg.batched import matmul
 from jaxou.linalg.generators import indices, wave
 from jaxou.linalg.matrices import epsilon
 from jaxou.linalg.options import forward_tolerance
-from jaxou.models.networks.modes import Size, eigenvalues
+from jaxou.models.networks.modes import Size, eigenvalues, shared_operands
 from jaxou.transforms.primitives import Results, define_kernel
 from jaxou.transforms.promotion import standard_promotion
-from jaxou.transforms.tiling import common, map_tiles
+from jaxou.transforms.tiling import map_tiles
 
 _TILE = 2**24  # temperatures
 _TOGETHER = 8  # rows of a double sum in one kernel
@@ -34,7 +34,7 @@ def entropy_production(T: Array, R: Array, element: Array, n: Size, power: int |
     shape. The element is L for the power 1, and C for the power −1. All items share n and the
     power, also under `vmap`.
     """
-    return _phi(T, R, element, *(common(jnp.asarray(x, jnp.int32)) for x in (n, power)))
+    return _phi(T, R, element, *shared_operands(n, power))
 
 
 @jax.custom_jvp
@@ -76,7 +76,7 @@ def _portable(
     T: Array, R: Array, element: Array, n: Array, power: Array, options: tuple[bool]
 ) -> tuple[Array, ...]:
     (gradient,), sites = options, T.shape[-1]
-    tables = _Tables.build(sites - 1, n, power, T.dtype)
+    tables = ModeTables.build(sites - 1, n, power, T.dtype)
     inside = jnp.arange(sites) <= n
     T = jnp.where(inside, T, T[..., :1])
     status = first_failure(
@@ -102,7 +102,7 @@ def _portable(
 _kernel = define_kernel("network", (1, 0, 0, None, None), _results, _portable)
 
 
-class _Tables(NamedTuple):
+class ModeTables(NamedTuple):
     """What does not depend on the temperatures, for n loops in arrays with room for N."""
 
     n: Size
@@ -112,11 +112,11 @@ class _Tables(NamedTuple):
     """w_kl for k and l from 1 to N."""
     form: Array
     """The matrix of (a, c) ↦ Σ w_kl (a_|k−l| + a_{k+l}) (c_|k−l| + c_{k+l})."""
-    two_loops: Array
-    """The prefactor of the closed form for n = 2."""
+    rates: Array
+    """β_k, the eigenvalues of Δ^power, for k from 1 to N."""
 
     @classmethod
-    def build(cls, N: int, n: Size, power: Array, dtype: DTypeLike) -> "_Tables":
+    def build(cls, N: int, n: Size, power: Array, dtype: DTypeLike) -> "ModeTables":
         """For the friction Δ^power."""
         j, k = indices(0, N + 1), indices(1, N + 1)
         cosines = wave(jnp.cos, j[:, None] * (2 * j + 1), 4 * (n + 1), N, dtype)
@@ -141,7 +141,7 @@ class _Tables(NamedTuple):
         diagonal = both.sum(axis=0) + both.sum(axis=1) + pairs(j, jnp.asarray(n + 1))
         form = cross + cross.T + jnp.where(j[:, None] == j, diagonal, 0)
         weights = weight(rates[:, None], rates, (k[:, None] <= n) & (k <= n))
-        return cls(n, jnp.where(j <= n, cosines, 0), weights, form, rates[:2].sum() / 16)
+        return cls(n, jnp.where(j <= n, cosines, 0), weights, form, rates)
 
 
 def _fold(j: Array, n: Size) -> tuple[Array, Array]:
@@ -150,12 +150,12 @@ def _fold(j: Array, n: Size) -> tuple[Array, Array]:
     return jnp.clip(n + 1 - abs(n + 1 - abs(j)), 0, n), sign
 
 
-def _tile(tables: _Tables, T: Array) -> tuple[Array, Array]:
+def _tile(tables: ModeTables, T: Array) -> tuple[Array, Array]:
     """Φ/rate for profiles of shape (N + 1, items), and whether too much of it cancels.
 
     Padding must repeat a real temperature.
     """
-    n, cosines, weights, form, two_loops = tables
+    n, cosines, weights, form, rates = tables
     N = len(weights)
     site = jnp.arange(N + 1)[:, None]
     frozen = lax.stop_gradient(T)
@@ -181,7 +181,7 @@ def _tile(tables: _Tables, T: Array) -> tuple[Array, Array]:
     # Two loops are at equilibrium whenever T₀ = T₂, and only the closed form sees that exactly.
     t = T[:3] / reference
     pair = ((T[2] - T[0]) / reference) ** 2 / (t[0] * t[1] + t[0] * t[2] + t[1] * t[2])
-    return jnp.where(n == 2, two_loops * pair, phi), ill_conditioned
+    return jnp.where(n == 2, rates[:2].sum() / 16 * pair, phi), ill_conditioned
 
 
 @jax.custom_jvp

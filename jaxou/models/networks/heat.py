@@ -13,10 +13,9 @@ from jaxou.base.status import Solution, Status, exact, first_failure
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.matrices import epsilon
 from jaxou.linalg.options import forward_tolerance
-from jaxou.models.networks.entropy import _Tables
-from jaxou.models.networks.modes import Size, eigenvalues
+from jaxou.models.networks.entropy import ModeTables
+from jaxou.models.networks.modes import Size, shared_operands
 from jaxou.transforms.primitives import Results, define_kernel
-from jaxou.transforms.tiling import common
 
 
 def heat_currents(T: Array, n: Size, power: int | Array) -> tuple[Array, Array]:
@@ -24,14 +23,14 @@ def heat_currents(T: Array, n: Size, power: int | Array) -> tuple[Array, Array]:
 
     The lowest temperature comes with it, or NaN unless all are finite, which saves a pass over T.
     """
-    heat, _, lowest = _heat(T, *_shared(n, power))
+    heat, _, lowest = _heat(T, *shared_operands(n, power))
     return heat, lowest
 
 
 def bath_entropy_production(T: Array, n: Size, power: int | Array) -> Solution:
     """With the arguments of `heat_currents`."""
     excess, reference = _departure(T, n)
-    heat, gain, _ = _heat(T, *_shared(n, power))
+    heat, gain, _ = _heat(T, *shared_operands(n, power))
     weights = -excess / jnp.where(jnp.arange(T.shape[-1]) <= n, T, reference)
     value = (heat / reference * weights).sum(axis=-1)
     error = epsilon(T) * gain * _length(excess) / (n + 1) ** 0.5
@@ -46,10 +45,6 @@ def _departure(T: Array, n: Size) -> tuple[Array, Array]:
     first = frozen[..., :1]
     reference = first + jnp.where(inside, frozen - first, 0).sum(axis=-1, keepdims=True) / (n + 1)
     return jnp.where(inside, T - reference, 0), reference
-
-
-def _shared(n: Size, power: int | Array) -> list[Array]:
-    return [common(jnp.asarray(x, jnp.int32)) for x in (n, power)]
 
 
 @jax.custom_jvp
@@ -77,9 +72,8 @@ def _results(T: Array, *_: Array, options: tuple[()]) -> Results:
 
 def _portable(T: Array, n: Array, power: Array, options: tuple[()]) -> tuple[Array, ...]:
     N = T.shape[-1] - 1
-    tables = _Tables.build(N, n, power, T.dtype)
-    values = eigenvalues(N, n, T.dtype)
-    rates = jnp.pad(jnp.where(power > 0, values, 1 / values), (1, 0))
+    tables = ModeTables.build(N, n, power, T.dtype)
+    rates = jnp.pad(tables.rates, (1, 0))
     cosines = jnp.where(jnp.arange(N + 1)[:, None] <= n, tables.cosines, 0)
     a = matmul(_departure(T, n)[0], cosines.T) / (n + 1)
     heat = -matmul(matmul(a, tables.form) + 2 * rates * a, cosines) / (n + 1)

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from jaxou.linalg.generators import indices, wave
 from jaxou.linalg.matrices import congruence
+from jaxou.transforms.tiling import common
 
 Size = int | Array
 
@@ -54,6 +55,11 @@ def irreversible_part(T: Array, n: Size) -> Array:
 def eigenvalues(N: int, n: Size, dtype: DTypeLike) -> Array:
     k = jnp.minimum(jnp.arange(1, N + 1, dtype=dtype), n)
     return 4 * jnp.sin(jnp.pi * k / (2 * (n + 1))) ** 2
+
+
+def shared_operands(n: Size, power: int | Array) -> list[Array]:
+    """n and the power as the kernels take them: one value for all items, also under `vmap`."""
+    return [common(jnp.asarray(x, jnp.int32)) for x in (n, power)]
 
 
 def sine_basis(N: int, n: Size, dtype: DTypeLike) -> Array:

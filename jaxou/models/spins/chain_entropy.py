@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxou.base.status import Solution, Status, first_failure, tangent_of
 from jaxou.linalg.equations.primitive import solve
-from jaxou.linalg.options import Options
+from jaxou.linalg.options import EquationOptions
 from jaxou.models.spins import chain_quadrature as quadrature
 from jaxou.transforms.primitives import Results, define_kernel
 from jaxou.transforms.promotion import standard_promotion
@@ -73,19 +73,16 @@ def _results(K: Array, V: Array, sizes: Array, options: _Quadrature) -> Results:
 
 
 def _portable(K: Array, V: Array, sizes: Array, options: _Quadrature) -> Solution:
-    solution = _batch(options, sizes, K.reshape(K.size), V.reshape(V.size))
+    k, v = K.reshape(K.size), V.reshape(V.size)
+    amplitude = _amplitude(options, sizes, k, v)
+    factor, _ = quadrature.jet(lambda K, V: ((K * V) ** 2, None), options.order, k, v)
+    solution = amplitude._replace(value=_times(factor.T[..., None], amplitude.value))
     return jax.tree.map(lambda x: x.reshape(K.shape + x.shape[1:]), solution)
 
 
 _kernel = define_kernel(
     "chain", (0, 0, None), _results, _portable, lambda request: request.order <= _NATIVE_ORDERS
 )
-
-
-def _batch(request: _Quadrature, sizes: Array, K: Array, V: Array) -> Solution:
-    amplitude = _amplitude(request, sizes, K, V)
-    factor, _ = quadrature.jet(lambda K, V: ((K * V) ** 2, None), request.order, K, V)
-    return amplitude._replace(value=_times(factor.T[..., None], amplitude.value))
 
 
 def _times(p: Array, q: Array) -> Array:
@@ -129,7 +126,7 @@ def _dense_amplitude(order: int, N: int, n: Array, K: Array, V: Array) -> Soluti
         B = jnp.eye(N, dtype=K.dtype) - a * left - b * left.T
         A = jnp.broadcast_to(left.T - left, (len(K), N, N))
         # Doubling only multiplies, so it keeps its accuracy where the chain is far from normal.
-        Q = solve(B, None, 2 * A, Options("doubling", rounded=True))
+        Q = solve(B, None, 2 * A, EquationOptions("doubling", rounded=True))
         return (A * Q.value).sum(axis=(1, 2)), Q
 
     value, Q = quadrature.jet(amplitude, order, K, V)

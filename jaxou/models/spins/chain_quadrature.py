@@ -145,24 +145,22 @@ def _add_blocks(
     per_pass, turns = width // abreast, blocks // abreast
     order, (row, column) = positions(wanted), divmod(jnp.arange(width, dtype=done.dtype), abreast)
 
+    def add_pairs(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        gap, sums = state
+        return 2 * gap, sums + sums.take(jnp.arange(width) + gap, axis=-1, mode="clip")
+
     def one_pass(number: Array, total: Array) -> Array:
         place = number // turns * per_pass + row
         items = order[jnp.minimum(place, count - 1)]
         sums = sum_blocks(items, done + number % turns * abreast + column)
         # In pairs, since the atomic additions of a scatter would come in any order.
         _, sums = lax.while_loop(
-            lambda state: state[0] < abreast,
-            lambda state: (2 * state[0], state[1] + _ahead(state[1], state[0])),
-            (jnp.ones_like(abreast), sums),
+            lambda s: s[0] < abreast, add_pairs, (jnp.ones_like(abreast), sums)
         )
         is_first = (column == 0) & (row < per_pass) & (place < count)
         return total.at[..., jnp.where(is_first, items, len(wanted))].add(sums, mode="drop")
 
     return lax.fori_loop(0, -(-count // per_pass) * turns, one_pass, total)
-
-
-def _ahead(x: Array, by: Array) -> Array:
-    return x.take(jnp.arange(x.shape[-1]) + by, axis=-1, mode="clip")
 
 
 def _angles(block: Array, dtype: DTypeLike) -> tuple[Array, Array]:

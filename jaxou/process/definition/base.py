@@ -13,7 +13,7 @@ from jaxou.linalg.matrices import MATRIX, mixes_parities
 from jaxou.process.definition.explanations import EXPLANATIONS
 from jaxou.process.definition.pytree import Parameters, fill_padding
 from jaxou.stationary.options import Quantity
-from jaxou.stationary.primitive import System, solve_stationary
+from jaxou.stationary.primitive import ProcessArrays, solve_stationary
 from jaxou.transforms.promotion import standard_promotion
 
 
@@ -106,7 +106,7 @@ class Process(Parameters):
 
     def _solve(self, quantity: Quantity, method: str) -> Solution:
         """Get S, Q, Φ or a current from the dense solver."""
-        return solve_stationary(quantity, method, System(self.B, self.D, self.parity))
+        return solve_stationary(quantity, method, ProcessArrays(self.B, self.D, self.parity))
 
     def _workspace(self, observable: str, method: str) -> int:
         """Roughly how many numbers one item holds while the observable is computed."""
