@@ -26,13 +26,13 @@ def reported(source: Path | None = None) -> Iterator[None]:
 
 
 def as_path(name: str) -> Path:
-    """The parser of every argument that names a file."""
+    """Convert an argument that names a file to a path, or report why it is none."""
     with reported():
         return local_path(name)
 
 
 def printable(line: str) -> str:
-    """Control characters from a file must not reach the terminal."""
+    """Escape control characters, so that those from a file cannot act on the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in line)
 
 

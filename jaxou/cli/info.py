@@ -1,4 +1,4 @@
-"""`jaxou info`."""
+"""`jaxou info`, which shows the versions and the hardware in use."""
 
 import platform
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""`jaxou optimize`."""
+"""`jaxou optimize`, which finds the extremal temperature profiles of a spec file."""
 
 import json
 import math

@@ -31,13 +31,13 @@ def item_name(index: tuple[int, ...]) -> str:
 
 @jax.jit
 def _observe(process: OUProcess) -> dict[str, Solution]:
-    """As one program, which compiles sooner and solves for Q once."""
+    """Compute all the observables in one program, which compiles sooner and solves for Q once."""
     names = ["covariance", *_OBSERVABLES]
     return {name: getattr(process, name)(full_output=True) for name in names}
 
 
 class Analysis:
-    """One record for each item. What does not exist is None, with the cause in `notes`."""
+    """The observables of each item. One that fails is None, with its cause in `notes`."""
 
     def __init__(self, process: OUProcess, labels: list[str] | None, jacobian: bool) -> None:
         self.process, self.labels = process, labels

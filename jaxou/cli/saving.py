@@ -35,7 +35,10 @@ def result_path(spec: Path, output: Path | None, suffixes: tuple[str, ...], forc
 def existing(
     path: Path, force: bool, difference: Callable[[Mapping[str, Any]], str | None]
 ) -> "xarray.Dataset | None":
-    """The same result, if the file holds it. Anything else there is an error."""
+    """Load the file if it holds this same result, or return None if it may be written.
+
+    Any other content is an error, unless `force` is set.
+    """
     from jaxou.files import results
 
     if force or not path.exists():

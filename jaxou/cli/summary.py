@@ -1,4 +1,4 @@
-"""A few lines about a result of any size."""
+"""The summary that the command line prints of a result, read a block at a time."""
 
 import collections
 from collections.abc import Hashable, Iterator, Mapping

@@ -1,4 +1,4 @@
-"""`jaxou sweep`."""
+"""`jaxou sweep`, which runs the sweep of a spec file."""
 
 import contextlib
 import json

@@ -14,7 +14,10 @@ from jaxou.extremal.result import ExtremalProfile, Goal, Optimum
 def conclude(
     landscape: Landscape, candidates: list[Candidate], proved: bool, name: str, model: ModelFunction
 ) -> ExtremalProfile:
-    """From the distinct candidates, best first. `proved` says that every corner was tried."""
+    """Make the result from the distinct candidates, which come best first.
+
+    `proved` says that every corner of the box was tried.
+    """
     constraints, sites, negligible = landscape.constraints, landscape.sites, landscape.negligible
     goal: Goal = "min" if landscape.sign > 0 else "max"
     word = f"{goal}imum"

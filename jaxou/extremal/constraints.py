@@ -25,7 +25,10 @@ Item = TypeVar("Item")
 
 @dataclass(frozen=True)
 class Constraints:
-    """In the caller's units. Missing bounds are 0 and ∞, and a pinned site has equal bounds."""
+    """The pins, bounds, mean and spread of T, checked and in the caller's units.
+
+    Missing bounds are 0 and ∞, and a pinned site has equal bounds.
+    """
 
     start: np.ndarray
     pinned: np.ndarray
@@ -66,6 +69,7 @@ class Constraints:
 
     @property
     def is_box(self) -> bool:
+        """Whether there are only pins and bounds, and no fixed mean or spread."""
         return self.mean is None and self.std is None
 
     @property
@@ -75,7 +79,7 @@ class Constraints:
         return self.mean or max(float(typical), self.std or 0)
 
     def walls(self) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds, with the missing ones far away."""
+        """The lower and upper bounds, with a far but finite wall in place of each missing one."""
         given = np.concatenate([self.lower, self.upper, [self.scale]])
         given = given[np.isfinite(given) & (given > 0)]
         lower = np.where(self.lower > 0, self.lower, given.min() / WALL)
@@ -151,7 +155,7 @@ def _number(name: str, value: float) -> float:
 
 
 def _bounds(bounds: Bounds | None, sites: int) -> tuple[np.ndarray, np.ndarray]:
-    """From (lower, upper), each None, a number or one per site; or from one such pair per site."""
+    """The lower and the upper bound of each site, from (lower, upper) or from a pair per site."""
     sides: list[Any] = (
         [None, None] if bounds is None else _iterable("bounds", bounds, "(lower, upper)")
     )

@@ -1,4 +1,4 @@
-"""Exact moves between the very many local maxima, which no gradient step can make.
+"""Jumps between the many local maxima at the corners of a box, which no gradient step can make.
 
 A network's Φ and its baths' entropy production are convex in each single temperature, so their
 maxima in a box are at corners.
@@ -18,7 +18,7 @@ _REAL_GAIN = 1e-12
 
 
 def best_corner(landscape: Landscape) -> np.ndarray | None:
-    """The best of all corners, or None if there are too many."""
+    """The best profile with every site at a bound, or None if there are too many to try."""
     lower, upper = landscape.constraints.walls()
     (sites,) = np.nonzero(lower < upper)
     if len(sites) > ENUMERATE_UP_TO:
@@ -32,7 +32,7 @@ def best_corner(landscape: Landscape) -> np.ndarray | None:
 def climb(
     landscape: Landscape, T: np.ndarray, thorough: bool
 ) -> Iterator[tuple[np.ndarray, float]]:
-    """Take the best move while any is a gain, and yield each profile with its value."""
+    """Make the best jump until none improves the objective. Yield each profile and its value."""
     loss = landscape.losses(T[None])[0]
     kinds = [_single_sites, _stretches] if landscape.constraints.is_box else [_swaps]
     while True:

@@ -36,7 +36,7 @@ def default_optimizer() -> "optax.GradientTransformation":
 
 
 def check_optimizer(optimizer: "optax.GradientTransformation", sites: int) -> None:
-    """Try one step as the search takes it, on shapes alone."""
+    """Refuse an optimiser that cannot take the search's steps, by tracing one on shapes alone."""
     try:
         jax.eval_shape(functools.partial(_trial_step, optimizer), np.ones((2, sites)))
     except Exception as error:  # whatever an optimiser raises for what it misses
@@ -50,7 +50,7 @@ def check_optimizer(optimizer: "optax.GradientTransformation", sites: int) -> No
 def descend(
     landscape: Landscape, start: Point, optimizer: "optax.GradientTransformation", max_steps: int
 ) -> list[Candidate]:
-    """Where each valid start ends, with its Φ after every accepted step."""
+    """Descend from each valid start. Return where it ends, and the objective along the way."""
     here, sign = start, landscape.sign
     size = landscape.size(start.phi)  # so that learning rates do not depend on units
     size = np.where(size > 0, size, 1)

@@ -29,6 +29,7 @@ _KEPT = {
     "is_global": (False, False),
     "residual": (np.nan, False),
 }
+"""The variables of the result, each with its fill value and whether it has an axis of sites."""
 
 
 def extremal_sweep(
@@ -73,6 +74,7 @@ def point_of(grid: Grid, index: tuple[int, ...]) -> Points:
 def solve_point(
     objectives: Objectives, point: Points, pinned: Pinned | None, options: Options
 ) -> ExtremalProfile:
+    """Search at one point of the grid, which holds T, the constraints and other parameters."""
     lower, upper, mean, std = (point.get(name) for name in CONSTRAINTS)
     constraints = Constraints.check(point["T"], pinned, (lower, upper), mean, std)
     parameters = {name: x for name, x in point.items() if name not in ("T", *CONSTRAINTS)}
@@ -126,6 +128,7 @@ def other_parameters(model: ModelFunction) -> list[str]:
 
 
 def family_grid(model: ModelFunction, given: Mapping[str, object]) -> Grid:
+    """Check the keys of a family's grid against the model, and build the grid."""
     if not isinstance(given, Mapping) or "T" not in given:
         raise ValueError("the grid must be a mapping with T, the first start of each search")
     known = ["N", "T", *CONSTRAINTS, *other_parameters(model)]

@@ -1,4 +1,4 @@
-"""The host's view of one problem: evaluate any number of profiles with a few compiled shapes."""
+"""Evaluate the objective of one search on any number of profiles, with few compilations."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,15 +24,17 @@ Tree = TypeVar("Tree")
 
 
 class Point(NamedTuple):
-    """Profiles with what the search needs to know of them. The first axis is the batch."""
+    """A batch of temperature profiles, with the objective and its gradient at each."""
 
     x: np.ndarray
+    """The profiles in the scaled variables of region.py."""
     T: np.ndarray
     phi: np.ndarray
     """The objective. NaN where the process is invalid or the constraints could not be met."""
     gradient: np.ndarray
-    """Of the loss, which is Φ for a minimum and −Φ for a maximum."""
+    """The gradient by x of the loss, which is Φ for a minimum and −Φ for a maximum."""
     free: np.ndarray
+    """For each site, whether it can move: it is neither pinned nor pressed against a bound."""
     reduced: np.ndarray
     """The gradient along the constraints."""
 
@@ -54,6 +56,8 @@ class Candidate:
 
 
 class Landscape:
+    """An objective with its constraints. The loss, `sign` times the objective, is minimised."""
+
     def __init__(
         self, objective: Objective, constraints: Constraints, goal: str, batch: int
     ) -> None:
@@ -78,11 +82,11 @@ class Landscape:
             self._floor = 1e-3 * self.typical
 
     def size(self, phi: np.ndarray) -> np.ndarray:
-        """What changes of these values are compared with."""
+        """The scale against which a change in these values of the objective counts as small."""
         return np.maximum(abs(phi), self._floor)
 
     def visit(self, y: np.ndarray, free: np.ndarray | bool = True) -> Point:
-        """Project and evaluate, in the variables of the search.
+        """Project the rows of y onto the constraints, and evaluate the objective there.
 
         `free` is one mask for all, or one for each row of a whole batch.
         """
@@ -100,12 +104,12 @@ class Landscape:
         return self.region.variables(self._padded(T))
 
     def losses(self, T: np.ndarray) -> np.ndarray:
-        """±Φ for profiles taken as they are, and ∞ where the process is invalid."""
+        """The loss ±Φ of each profile, with no projection, or ∞ where the process is invalid."""
         phi = _in_batches(partial(_values, self.objective), _VALUES_AT_ONCE, self._padded(T))
         return np.where(np.isfinite(phi), self.sign * phi, np.inf)
 
     def curvature(self, point: Point, sites: np.ndarray) -> np.ndarray:
-        """The Hessian of the loss in those variables, from differences of exact gradients."""
+        """The Hessian of the loss by x at these sites, from differences of exact gradients."""
         stretch = self.region.stretch(point.T)
         unit = float(self.region.unit)
         steps = np.finfo(point.T.dtype).eps ** (1 / 3) * min(unit, 1) ** (2 / 3) * point.T[sites]
@@ -129,6 +133,7 @@ def row(points: Point, index: int) -> Point:
 
 
 def _in_batches(function: Callable[[np.ndarray], Tree], size: int, rows: np.ndarray) -> Tree:
+    """Apply a function to the rows in batches of one size, so that it is compiled once."""
     filled = rows[np.minimum(np.arange(-(-len(rows) // size) * size), len(rows) - 1)]
     parts = [function(filled[i : i + size]) for i in range(0, len(filled), size)]
 
@@ -167,7 +172,7 @@ def _project(region: Region, y: Array, free: Array) -> tuple[Array, Array]:
 def _along_constraints(
     region: Region, sign: Array, x: Array, T: Array, phi: Array, by_T: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """The last four fields of a `Point`."""
+    """The objective, the gradient of the loss, the free sites, and the projected gradient."""
     gradient = sign * by_T * region.stretch(T) * region.weight
     valid = (phi != _INVALID) & (by_T != _INVALID).all() & jnp.isfinite(gradient).all()
     valid &= region.is_feasible(x)

@@ -15,7 +15,7 @@ _SHORT = 1e-5
 
 
 def residual(point: Point, size: float | np.ndarray) -> float:
-    """The largest derivative along the constraints, beside that size of the objective."""
+    """The largest derivative along the constraints, divided by the objective's size."""
     slope = float(abs(point.reduced).max())
     return slope and slope / float(size)
 
@@ -42,6 +42,7 @@ def polish(landscape: Landscape, candidate: Candidate) -> None:
 
 
 def _step(landscape: Landscape, point: Point) -> np.ndarray:
+    """Newton's step along the constraints, turned downhill where the curvature is negative."""
     region, sites = landscape.region, np.flatnonzero(point.free)
     step = np.zeros_like(point.x)
     if not len(sites):

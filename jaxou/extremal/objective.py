@@ -27,16 +27,18 @@ PHI, BATHS = "entropy_production", "bath_entropy_production"
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Objective:
-    """Calling it on (items, capacity) gives the values, and NaN where the process is invalid."""
+    """The objective for T of shape (profiles, capacity), with NaN where the process is invalid."""
 
     function: Callable[[Any, Array], Array] = field(metadata={"static": True})
     data: Any
     capacity: int = field(metadata={"static": True})
+    """The number of sites, with any padding."""
     is_dissipation: bool = field(metadata={"static": True})
     """Whether it is known never to be negative, and to vanish to second order at equilibrium."""
     peaks_at_corners: bool = field(default=False, metadata={"static": True})
+    """Whether it is convex in each single temperature, so that its maxima are at corners."""
     is_convex: bool = field(default=False, metadata={"static": True})
-    """These two are as in `OfTemperatures`."""
+    """Whether it is convex in ln T, so that a local minimum in a box is the global one."""
 
     def __call__(self, T: Array) -> Array:
         return self.function(self.data, T)
@@ -50,7 +52,7 @@ class Objectives:
         check_objective(wanted)
         self.model, self.wanted = model, wanted
         self.name = wanted if isinstance(wanted, str) else "objective"
-        """What the results call it."""
+        """The name of the objective in the results."""
 
         # A new function for each call, since the model may read globals that change.
         def general(parameters: Mapping[str, Array], T: Array) -> Array:
@@ -90,7 +92,7 @@ class Objectives:
     def _inspect(
         self, T: np.ndarray, parameters: Mapping[str, Any]
     ) -> tuple[OfTemperatures | None, bool]:
-        """The model's faster form of the objective if it has one, and `is_dissipation`."""
+        """The model's faster form of the objective or None, and whether it is a dissipation."""
         found = []
 
         def inspect(T: Any) -> None:
@@ -121,12 +123,12 @@ class Objectives:
 
 
 def spoken(name: str) -> str:
-    """An objective, as messages call it."""
+    """The words for an objective in a message."""
     return {PHI: "Φ", "objective": "the objective"}.get(name, name)
 
 
 def check_objective(wanted: Wanted) -> None:
-    """Refuse a name that is not that of one real number."""
+    """Refuse an observable that is not one real number, or that needs arguments."""
     if callable(wanted):
         return
     if not isinstance(wanted, str):
@@ -164,7 +166,7 @@ def _check_model(model: ModelFunction) -> None:
 
 
 def _number(value: object) -> Array:
-    """What a user's objective has returned."""
+    """Check that a user's objective has returned one real number."""
     if isinstance(value, int | float | np.generic | np.ndarray | Array):
         number = jnp.asarray(value)
         if not number.shape and number.dtype.kind in "fiu":

@@ -23,17 +23,19 @@ Profiles = TypeVar("Profiles", Array, np.ndarray)
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Region:
-    """Methods take one profile. Padding is pinned, and has a weight of 0.
+    """The temperature profiles that meet the constraints. Most methods take one profile x.
 
     The fields are NumPy's arrays on the host, and JAX's in a compiled program.
     """
 
     coldest: Any
+    """The lower bound on each temperature. `hottest` is the upper one."""
     hottest: Any
     lower: Any
     upper: Any
-    """The same two bounds, in x."""
+    """`lower` and `upper` are the same two bounds, in x."""
     weight: Any
+    """1 for each site, and 0 for the padding, which is pinned."""
     scale: Any
     unit: Any
     fixed_mean: bool = field(metadata={"static": True})
@@ -44,22 +46,22 @@ class Region:
         return not (self.fixed_mean or self.fixed_std)
 
     def variables(self, T: np.ndarray) -> np.ndarray:
-        """x for any number of profiles, on the host."""
+        """Convert any number of profiles from T to x, in NumPy."""
         return variables(T, self.scale, self.unit, self.is_box)
 
     def temperatures(self, x: Array) -> Array:
-        """A site at a bound gets exactly the caller's number."""
+        """Convert x to T. A site at a bound gets exactly the caller's number."""
         lower, upper = self.lower, self.upper
         T = self.scale * (jnp.exp(self.unit * x) if self.is_box else 1 + self.unit * x)
         T = jnp.clip(T, self.coldest, self.hottest)
         return jnp.where(x <= lower, self.coldest, jnp.where(x >= upper, self.hottest, T))
 
     def stretch(self, T: Profiles) -> Profiles:
-        """dT/dx."""
+        """The derivative dT/dx at each site."""
         return self.unit * (T if self.is_box else self.scale + 0 * T)
 
     def longest_step(self, T: np.ndarray) -> np.ndarray:
-        """In x, for each of a batch of profiles, on the host."""
+        """The longest step in x that the descent may take from each of these profiles."""
         return _LONGEST_STEP * (T / self.stretch(T)).max(axis=-1)
 
     def _mean(self, x: Array) -> Array:
@@ -77,7 +79,7 @@ class Region:
         return jnp.maximum(self.fixed_mean * abs(mean), self.fixed_std * abs(std - 1))
 
     def is_feasible(self, x: Array) -> Array:
-        """To the round-off of x, and of the temperatures that the targets were computed from."""
+        """Whether x has the fixed mean and spread, to the round-off of x and of T."""
         return self.violation(x) <= jnp.finfo(x.dtype).eps * (64 * abs(x).max() + 8 / self.unit)
 
     def project(self, y: Array, free: Array | bool = True) -> Array:
@@ -96,7 +98,7 @@ class Region:
             return self.weight * ((x > lower) & (x < upper))
 
         def levelled(b: Array) -> Array:
-            """For a given gain, the point that has the right mean, or a mean of its own choice."""
+            """The profile clip(a + b y) for this b, with a set by the fixed or free mean."""
 
             def point(s: Array) -> Array:
                 return jnp.clip(s + b * (y - (centre if self.fixed_mean else s)), lower, upper)

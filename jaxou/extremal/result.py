@@ -38,7 +38,7 @@ class Optimum(_Triple):
     """A local optimum, and how many starts led to it or to its mirror image."""
 
     value: float
-    """The objective. It is no field, since callers unpack three."""
+    """The objective at T. It is not a field of the tuple, which unpacks to three values."""
 
     def __new__(
         cls, T: np.ndarray, entropy_production: float, starts: int, value: float | None = None
@@ -74,7 +74,7 @@ class ExtremalProfile:
     residual: float
     """The largest relative change of the objective along the constraints, for a unit step."""
     gradient: np.ndarray
-    """Of the objective, by T."""
+    """The gradient of the objective with respect to T."""
     active: Active
     """The sites that are "pinned" or at their "lower" or "upper" bound; the "mean" and "std"."""
     history: np.ndarray
@@ -121,7 +121,7 @@ class ExtremalProfile:
         return drawing.temperatures(self.T, self.gradient, mask, self.objective, ax=ax)
 
     def to_dataset(self) -> "xarray.Dataset":
-        """Everything, labelled. Save it with `.to_netcdf(path)`."""
+        """The result as a labelled Dataset. Save it with `.to_netcdf(path)`."""
         import xarray
 
         sites = np.arange(len(self.T))

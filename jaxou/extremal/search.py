@@ -1,4 +1,4 @@
-"""`jaxou.extremal_profile`."""
+"""`jaxou.extremal_profile`: the search for the temperatures that make Φ least or greatest."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -77,6 +77,8 @@ def extremal_profile(
 
 @dataclass(frozen=True)
 class Options:
+    """The settings of a search, as `extremal_profile` takes them."""
+
     goal: Goal
     optimizer: "optax.GradientTransformation | None"
     starts: int
@@ -121,7 +123,7 @@ def search(
 
 
 def _starts(landscape: Landscape, options: Options) -> np.ndarray:
-    """T0, then the shapes that are often best, then random ones, smooth and rough."""
+    """The starting profiles, in x: T0, a flat or alternating one, and then random ones."""
     constraints, rng = landscape.constraints, np.random.default_rng(options.seed)
     site, T0 = np.arange(landscape.sites), np.clip(constraints.start, *constraints.walls())
     rough = rng.normal(size=(options.starts, landscape.sites))
@@ -150,6 +152,7 @@ def _starts(landscape: Landscape, options: Options) -> np.ndarray:
 def _explain_invalid_starts(
     landscape: Landscape, T: np.ndarray, objectives: Objectives, model: ModelFunction
 ) -> None:
+    """Raise an error that says why no start has a finite objective."""
     T, std = T[:, : landscape.sites], landscape.constraints.std
     feasible = np.isclose(T.std(axis=1), std, rtol=1e-9, atol=0) if std else np.ones(len(T), bool)
     if not feasible.any():
@@ -194,7 +197,7 @@ def _move_between_maxima(landscape: Landscape, candidates: list[Candidate]) -> b
 def _distinct(
     landscape: Landscape, candidates: list[Candidate], tolerance: float
 ) -> list[Candidate]:
-    """Best first, with one of each group that is the same up to a mirror reflection."""
+    """Sort the candidates, best first, and merge those that are equal or mirror images."""
     kept: list[Candidate] = []
     unit, negligible = min(float(landscape.region.unit), 1), landscape.negligible
 

@@ -1,4 +1,4 @@
-"""The reasons to refuse a recording, and the reasons to doubt a fit. Time is counted in steps."""
+"""The reasons to refuse a recording, and those to warn about a fit. Time is counted in steps."""
 
 from collections.abc import Iterator
 
@@ -11,9 +11,12 @@ from jaxou.fitting.uncertainty.residuals import Verdict
 _DEPENDENT = 1e-10
 """The least variance of a combination of columns, relative to theirs."""
 _RANDOM_WALK, _UNDAMPED = (5, 30), (1, 12)
-"""How many relaxation times a record of each seems to last: typically, and at the very most."""
+"""How many relaxation times a random walk and an undamped cycle seem to last in a record.
+
+Each pair is a typical number and the largest plausible one.
+"""
 _FAST = 2
-"""A rate per step from which little of a mode is left at the next sample."""
+"""A mode with a higher rate per step than this has almost died out by the next sample."""
 _ALARM = 1e-3
 
 _UNCONFINED = (
@@ -26,7 +29,7 @@ _INERTIA = (
 
 
 def columns(samples: Samples, weights: np.ndarray) -> str:
-    """The names of those that carry much of a direction, or that are flagged."""
+    """Name, for a message, the columns that have a large weight in a mode or a true flag."""
     weights = abs(weights.astype(complex))
     names = [
         name for name, x in zip(samples.names, weights, strict=True) if x >= 0.3 * weights.max()
@@ -36,7 +39,7 @@ def columns(samples: Samples, weights: np.ndarray) -> str:
 
 
 def check_columns(samples: Samples, parameters: int) -> None:
-    """What can be seen before anything is fitted."""
+    """Refuse too few samples, and columns that are constant, collinear or drifting."""
     N = samples.N
     needed = max(10, 3 * parameters // N)
     if (few := samples.counts < needed).any():
@@ -77,7 +80,7 @@ def check_columns(samples: Samples, parameters: int) -> None:
 
 
 def check_overlap(samples: Samples) -> None:
-    """Free matrices couple every two variables, which needs readings of both at nearby times."""
+    """Refuse two columns that are never read at nearby times, since their coupling is unknown."""
     together = np.zeros((samples.N, samples.N))
     for rows, _ in samples.blocks():
         seen = np.logical_or.reduceat(~np.isnan(rows), np.arange(0, len(rows), 4)).astype(float)
@@ -91,7 +94,10 @@ def check_overlap(samples: Samples) -> None:
 
 
 def check_noise(samples: Samples, W: np.ndarray, moves: np.ndarray) -> None:
-    """W is what the regression leaves of the variances `moves` of the increments."""
+    """Refuse a direction with no noise.
+
+    W is the covariance of the regression's residuals, and `moves` the variances of the increments.
+    """
     sizes = np.sqrt(np.maximum(moves, 1e-300))
     variances, directions = np.linalg.eigh(W / np.outer(sizes, sizes))
     if variances[0] < _DEPENDENT:
@@ -103,7 +109,7 @@ def check_noise(samples: Samples, W: np.ndarray, moves: np.ndarray) -> None:
 
 
 def check_logarithm(samples: Samples, factors: np.ndarray, modes: np.ndarray) -> None:
-    """The eigenvalues and eigenvectors of G."""
+    """Refuse a G = exp(−B dt) with no real logarithm, given its eigenvalues and eigenvectors."""
     if (flipping := (factors.imag == 0) & (factors.real <= 0)).any():
         k = np.argmin(np.where(flipping, factors.real, np.inf))
         raise ValueError(
@@ -115,7 +121,7 @@ def check_logarithm(samples: Samples, factors: np.ndarray, modes: np.ndarray) ->
 
 
 def check_stationary(samples: Samples, rates: np.ndarray, modes: np.ndarray) -> None:
-    """The eigenvalues and eigenvectors of B."""
+    """Refuse a mode that does not relax in the record, given B's eigenvalues and eigenvectors."""
     spans, turning = _spans(samples, rates)
     margins = spans / np.where(turning, _UNDAMPED[0], _RANDOM_WALK[0])
     if margins[k := margins.argmin()] < 1:
@@ -144,7 +150,7 @@ def check_diffusion(samples: Samples, D: np.ndarray) -> None:
 
 
 def check_memory(samples: Samples, point: Point) -> None:
-    """Where the likelihood has no proper maximum, whether white noise is the reason."""
+    """Refuse a mode that is white noise, which may be why the likelihood has no proper maximum."""
     rates, modes = np.linalg.eig(point.B)
     white = point.S.diagonal() < 0.05 * point.noise
     if white.any() or rates.real.max() > 2 * _FAST:
@@ -180,6 +186,7 @@ def doubts_about_infinity(phi: float) -> Iterator[str]:
 
 
 def doubts_about_modes(samples: Samples, B: np.ndarray) -> Iterator[str]:
+    """Warn of a mode that is too fast for the sampling, or too slow for the record."""
     rates, modes = np.linalg.eig(B)
     fast = np.argmax(abs(rates))
     if abs(rates[fast]) > _FAST:
@@ -200,6 +207,7 @@ def doubts_about_modes(samples: Samples, B: np.ndarray) -> Iterator[str]:
 
 
 def doubts_about_refits(samples: Samples, D: np.ndarray, failed: float) -> Iterator[str]:
+    """Warn if this share of the simulated recordings could not be fitted, or refuse if most."""
     if failed > 0.05:
         where = columns(samples, np.linalg.eigh(D)[1][:, 0])
         text = (
@@ -215,6 +223,7 @@ def doubts_about_refits(samples: Samples, D: np.ndarray, failed: float) -> Itera
 def doubts_about_residuals(
     samples: Samples, verdict: Verdict, has_model: bool, has_noise: bool
 ) -> Iterator[str]:
+    """Warn if the residuals are not Gaussian, or not white noise."""
     if (tails := verdict.kurtosis - 3 > np.maximum(1, 8 * np.sqrt(24 / samples.counts))).any():
         yield (
             f"the residuals of the {columns(samples, tails)} are not Gaussian (kurtosis "

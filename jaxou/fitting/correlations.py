@@ -25,7 +25,7 @@ def measured(
     # Odd strides, since two variables may be read in turns.
     spacing = step * (int(np.ceil(reach / step / _LAGS)) | 1)
 
-    # On one axis, too far apart for a pair to join two runs.
+    # The runs go on one time axis, so far apart that no pair of samples spans two of them.
     origins = np.cumsum(spans + 4 * (reach + spacing)) - spans
     t = np.concatenate([x + (origin - x[0]) for x, origin in zip(times, origins, strict=True)])
     x = np.concatenate([run[:, variables] for run in runs])

@@ -49,8 +49,8 @@ def fit(
     need a Kalman filter, at O(samples · N³) for each parameter.
 
     Raises:
-        ValueError: if no stationary process fits, with the cause and the columns. What is only
-            doubtful gets a `RuntimeWarning`.
+        ValueError: if no stationary process fits, with the cause and the columns. A fit that
+            may be unreliable gets a `RuntimeWarning`.
     """
     _check_options(model, start, measurement_noise, level, seed)
     recording = as_recording(x, dt, times)

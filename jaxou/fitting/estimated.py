@@ -1,4 +1,4 @@
-"""What either way of fitting finds."""
+"""The intermediate result that the regression and the maximum of the likelihood both give."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from jaxou.process.core import OUProcess
 
 
 class Estimate(NamedTuple):
-    """In the recording's own units."""
+    """A fitted process with its errors, in the recording's units, before Φ is corrected."""
 
     process: OUProcess
     mean: np.ndarray
@@ -18,7 +18,7 @@ class Estimate(NamedTuple):
     D_error: np.ndarray
     log_likelihood: float
     phi: float
-    """Uncorrected."""
+    """The Φ of the fitted process, not corrected for its bias."""
     scatter: Scatter
     verdict: Verdict
     doubts: list[str]

@@ -18,6 +18,8 @@ from jaxou.process.core import OUProcess
 
 
 class Matrices(NamedTuple):
+    """B and D, and their derivatives with a first axis over the parameters."""
+
     B: np.ndarray
     D: np.ndarray
     dB: np.ndarray
@@ -25,21 +27,23 @@ class Matrices(NamedTuple):
 
 
 class Family(Protocol):
+    """A set of processes with the parameters theta, which have a first guess and names."""
+
     start: np.ndarray
     labels: list[str]
 
     def matrices(self, theta: np.ndarray) -> Matrices | None:
-        """None if these parameters are not allowed."""
+        """B and D with their derivatives, or None if these parameters give no valid process."""
 
     def process(self, theta: np.ndarray) -> OUProcess:
-        """In the recording's own units."""
+        """The process with these parameters, in the recording's own units."""
 
     def shaped(self, theta: np.ndarray) -> Any:
-        """As the user knows them."""
+        """The parameters in the form of the user's `start`, or None for free matrices."""
 
 
 class FreeMatrices:
-    """Every entry of B, and of a symmetric D. Whether that D is positive is left to the end."""
+    """The family with every entry of B and of a symmetric D free. D may be indefinite here."""
 
     def __init__(self, samples: Samples, B: np.ndarray, D: np.ndarray) -> None:
         N, names, self._samples = samples.N, samples.names, samples
@@ -64,7 +68,7 @@ class FreeMatrices:
 
 
 class Model:
-    """`model(**start)` if `start` is a mapping, and otherwise `model(start)`."""
+    """The family of a user's function: `model(**start)` for a mapping, or else `model(start)`."""
 
     def __init__(self, samples: Samples, model: Callable[..., OUProcess], start: Any) -> None:
         self._samples, self._model, self._is_named = samples, model, isinstance(start, Mapping)

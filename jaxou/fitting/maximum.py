@@ -18,7 +18,10 @@ from jaxou.linalg.equations.public import solve_lyapunov
 
 
 class Likelihood:
-    """As a function of the family's parameters, then the mean, then any variances of the noise."""
+    """The log-likelihood as a function of theta.
+
+    theta holds the family's parameters, then the mean, then any variances of the measurement noise.
+    """
 
     def __init__(
         self, samples: Samples, family: Family, has_noise: bool, progress: Progress
@@ -34,7 +37,7 @@ class Likelihood:
         self._passes = itertools.count(1)
 
     def at(self, theta: np.ndarray) -> tuple[Point, Point] | None:
-        """With its slopes. None if there is no stationary process."""
+        """The process at theta and its derivatives, or None if it has no stationary state."""
         found = self.family.matrices(theta[: self.own])
         if found is None or not all(np.isfinite(x).all() for x in found):
             return None
@@ -83,6 +86,7 @@ def estimate(
     rng: np.random.Generator,
     progress: Progress,
 ) -> Estimate:
+    """Fit a user's model, or free matrices if there is none, by maximum likelihood."""
     if model is None:
         checks.check_overlap(samples)
     N, family = samples.N, model or FreeMatrices(samples, *regression.first_guess(samples))
@@ -119,7 +123,7 @@ def estimate(
     else:
         parity = None if process.parity is None else np.asarray(process.parity)
         scatter = propagation.of_model(point, slopes, covariance, parity, phi, rng)
-    # Round-off is no current.
+    # A Φ this small is only round-off.
     phi = phi if phi > 1e-20 * np.trace(point.B) else 0.0
 
     def error_of(slope: np.ndarray) -> np.ndarray:

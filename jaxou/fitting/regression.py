@@ -18,7 +18,7 @@ from jaxou.process.core import OUProcess
 
 
 class Regression(NamedTuple):
-    """Δz = offset + change z + noise of covariance W."""
+    """The linear law Δz = offset + change · z + noise, where the noise has the covariance W."""
 
     offset: np.ndarray
     change: np.ndarray
@@ -26,12 +26,13 @@ class Regression(NamedTuple):
 
     @property
     def whitening(self) -> np.ndarray:
-        """From (1, z, Δz) to white residuals."""
+        """The matrix that takes (1, z, Δz) to residuals with the covariance 1."""
         terms = np.column_stack([-self.offset, -self.change, np.eye(len(self.W))])
         return np.linalg.solve(np.linalg.cholesky(self.W), terms)
 
 
 def regress(samples: Samples) -> Regression:
+    """Fit the increments by least squares, and refuse what no stationary process can give."""
     N, moments = samples.N, samples.products / samples.products[0, 0]
     state, cross, moves = moments[:-N, :-N], moments[:-N, -N:], moments[-N:, -N:]
     coefficients = np.linalg.solve(state, cross)
@@ -45,7 +46,10 @@ def regress(samples: Samples) -> Regression:
 
 
 def _continuous(samples: Samples, regression: Regression) -> Point:
-    """G = exp(−B dt) and S = G S Gᵀ + W hold at any step, and D is the symmetric part of B S."""
+    """The process in continuous time that has this regression.
+
+    G = exp(−B dt) and S = G S Gᵀ + W hold at any step, and D is the symmetric part of B S.
+    """
     G = np.eye(samples.N) + regression.change
     B = bootstrap.friction(regression.change)
     S = scipy.linalg.solve_discrete_lyapunov(G, regression.W, method="bilinear")
@@ -57,7 +61,7 @@ def _continuous(samples: Samples, regression: Regression) -> Point:
 
 
 def first_guess(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
-    """B and D as if all steps were equal, or failing that, for independent variables."""
+    """Guess B and D by treating all steps as equal, or else the variables as independent."""
     if samples.products[0, 0] >= 10 * samples.N:
         with contextlib.suppress(ValueError):
             return _continuous(samples, regress(samples))[:2]
@@ -76,6 +80,7 @@ def typical_moves(samples: Samples) -> np.ndarray:
 
 
 def estimate(samples: Samples, rng: np.random.Generator, progress: Progress) -> Estimate:
+    """Fit free matrices by regression, and find their errors from simulated recordings."""
     N, n, regression = samples.N, int(samples.products[0, 0]), regress(samples)
     B, D, S, mean, _ = point = _continuous(samples, regression)
     progress.start("simulating", 2 * bootstrap.replicas(N))

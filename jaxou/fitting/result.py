@@ -38,7 +38,7 @@ class Fit:
     markov_p_value: float
     """How often the residuals of a correct model would show at least this much pattern."""
     parameters: Any
-    """Those of `model`, in the form of `start`, or None."""
+    """The fitted parameters of `model`, in the form of `start`, or None without a model."""
     parameter_errors: Any
     measurement_noise: np.ndarray | None
     """The standard deviation of the noise on each variable's readings, if it was fitted."""
@@ -85,7 +85,7 @@ class Fit:
         return [(name, np.asarray(x), np.asarray(errors[name])) for name, x in values.items()]
 
     def to_dataset(self) -> "xarray.Dataset":
-        """Everything, labelled. Save it with `.to_netcdf(path)`."""
+        """The fit as a labelled Dataset. Save it with `.to_netcdf(path)`."""
         import xarray
 
         recording, matrix = self._recording, ("row", "column")
@@ -126,5 +126,5 @@ def _numbers(x: np.ndarray) -> str:
 
 
 def _p_value(p: float, least: float) -> str:
-    """`least` is the smallest value that the test resolves."""
+    """Format a p-value, as a bound if it is at the `least` that the test resolves."""
     return "not tested" if math.isnan(p) else f"p ≤ {least:.2g}" if p <= least else f"p = {p:.2g}"

@@ -8,7 +8,7 @@ import numpy as np
 from jaxou.recordings.recording import Recording
 
 _BLOCK = 2**17
-"""The numbers in a block, which should stay in the cache."""
+"""How many numbers a block of rows holds. It should fit in the cache."""
 
 
 class Block(NamedTuple):
@@ -19,7 +19,7 @@ class Block(NamedTuple):
 
 
 class Samples:
-    """z = (x − centre)/scale, with the typical step as the unit of time."""
+    """A recording as z = (x − centre)/scale, with its typical step as the unit of time."""
 
     def __init__(self, recording: Recording) -> None:
         self.recording, self.names, self.N = recording, recording.names, len(recording.names)
@@ -57,7 +57,7 @@ class Samples:
         self.products = np.zeros((2 * self.N + 1,) * 2)
         """The sum of the outer products of `pairs`. Its first entry is their number."""
         self.first_products = np.zeros((self.N + 1,) * 2)
-        """The same for (1, z) at the start of each run, where that row is complete."""
+        """The sum of the outer products of (1, z) over the first rows of runs, where complete."""
         for (rows, steps), before, linked in self.linked_blocks():
             pairs, first = _pairs(rows, before, linked), rows[steps == np.inf]
             first = np.insert(first[~np.isnan(first).any(axis=1)], 0, 1, axis=1)
@@ -80,7 +80,7 @@ class Samples:
         return variance, (tz - t * z) ** 2 / np.where(product > 0, product, np.inf)
 
     def blocks(self) -> Iterator[Block]:
-        """All runs, one after the other. Short ones share a block."""
+        """Yield the scaled rows of all runs, a block at a time. Short runs share a block."""
         size, waiting, held = max(256, _BLOCK // self.N), [], 0
         for k, run in enumerate(self.recording.runs):
             first, end = _without_padding(run)
@@ -117,7 +117,7 @@ class Samples:
             last = rows[-1:]
 
     def pairs(self) -> Iterator[np.ndarray]:
-        """Rows (1, z, Δz) for the complete pairs."""
+        """Yield the rows (1, z, Δz) for each pair of consecutive samples with no missing value."""
         return (_pairs(block.rows, *rest) for block, *rest in self.linked_blocks())
 
     @property
@@ -130,12 +130,13 @@ class Samples:
 
 
 def _pairs(rows: np.ndarray, before: np.ndarray, linked: np.ndarray) -> np.ndarray:
-    """Δz keeps its digits however short the step."""
+    """The rows (1, z, Δz). Unlike the next z, Δz keeps its digits however short the step."""
     pairs = np.hstack([np.ones((len(rows), 1)), before, rows - before])
     return pairs if linked.all() else pairs[linked]
 
 
 def _without_padding(run: np.ndarray) -> tuple[int, int]:
+    """Where a run starts and ends, without the rows of NaN before and after it."""
     if not (np.isnan(run[0]).all() or np.isnan(run[-1]).all()):
         return 0, len(run)
     seen = np.flatnonzero(~np.isnan(run).all(axis=1))

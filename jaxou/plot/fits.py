@@ -38,13 +38,14 @@ def fit(result: Fit, *, ax: Sequence[Axes] | None = None) -> list[Axes]:
 
 
 def overview(result: Fit) -> Figure:
-    """The figure that the command line saves."""
+    """The panels of `fit` on a new Figure, which the command line saves."""
     figure = Figure(figsize=_SIZE, layout="constrained")
     fit(result, ax=[*figure.subplots(1, 3)])
     return figure
 
 
 def _correlations(result: Fit, own: Axes, cross: Axes) -> None:
+    """Draw the autocorrelations on `own` and the cross-correlations on `cross`."""
     process, recording = result.process, result._recording
     rates = np.asarray(process.spectrum())
     # Three relaxation times, but no more turns of an oscillation than the points can trace.
@@ -96,6 +97,7 @@ def _correlations(result: Fit, own: Axes, cross: Axes) -> None:
 
 
 def _against_equilibrium(result: Fit, ax: Axes) -> None:
+    """Draw the fitted Φ over a histogram of what recordings at equilibrium would give."""
     null = np.asarray(result._scatter.null)
     null = null[np.isfinite(null)]
     if not null.any():

@@ -38,11 +38,12 @@ _SYMBOLS = OBJECTIVES | {
 
 
 def plain(text: object) -> str:
-    """Someone's text, kept from being read as mathematics."""
+    """Escape a user's text, so that Matplotlib does not read it as mathematics."""
     return str(text).replace("$", r"\$")
 
 
 def label(name: str) -> str:
+    """The label of an axis for a variable or a dimension of a result."""
     if match := re.fullmatch(r"d_(.+)_d_(.+)", name):
         return f"∂{label(match[1])}/∂{label(match[2])}"
     if name in _SYMBOLS or re.fullmatch("[A-Za-z]", name):

@@ -76,7 +76,7 @@ def sweep(
 
 
 def variables(result: xarray.Dataset) -> list[str]:
-    """What there is to draw, observables first."""
+    """The names of the variables that can be drawn, with the observables before the gradients."""
     if not isinstance(result, xarray.Dataset) or "status" not in result:
         raise TypeError("result must be the Dataset that a sweep returns, with its `status`")
     names = [str(name) for name, data in result.data_vars.items() if data.dtype.kind in "fc"]
@@ -104,8 +104,10 @@ def _shown_dimensions(
     y: str | None,
     at: Mapping[str, float | str],
 ) -> list[str]:
+    """Choose the one or two dimensions to draw, unless the caller has."""
+
     def interest(dim: Hashable) -> tuple[bool, bool, bool, int]:
-        """A variable's own dimensions, then profiles, then the longest. N is best held fixed."""
+        """Rank a variable's own dimensions first, then profiles, then the longest, and N last."""
         return dim not in status.dims, dim == "profile", dim != "N", data.sizes[dim]
 
     free = [dim for dim in data.dims if data.sizes[dim] > 1 and dim not in (x, y, *at)]

@@ -1,4 +1,4 @@
-"""`OUProcess`: the public face of every process."""
+"""`OUProcess`, the class of every process, with its observables as methods."""
 
 from typing import Unpack, overload
 
@@ -9,7 +9,7 @@ from jaxou.base.arguments import check_choice
 from jaxou.base.status import Solution, deliver
 from jaxou.base.types import METHODS, ArrayLike, MethodName
 from jaxou.process import summary
-from jaxou.process.conserved import subspace as subspace  # it adds to the observables
+from jaxou.process.conserved import subspace as subspace  # registers its formulas
 from jaxou.process.coordinates import transformed
 from jaxou.process.definition.base import Constructor, Process
 from jaxou.process.definition.construction import AXES, checked

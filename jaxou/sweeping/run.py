@@ -1,4 +1,4 @@
-"""`jaxou.sweep`."""
+"""`jaxou.sweep`: plan a sweep, run its chunks, and collect them in memory or in a store."""
 
 import collections
 import contextlib
@@ -90,6 +90,7 @@ def sweep(
 def run_in_memory(
     plan: Plan, client: "Client | None", progress: bool | None
 ) -> tuple["xarray.Dataset", Counts]:
+    """Compute every chunk. Return the Dataset, and the number of points with each status."""
     import xarray
 
     if plan.nbytes > 0.8 * (available := limits.memory()):
@@ -174,7 +175,7 @@ def _run(
 
 
 def parse_memory(memory: int | str | None) -> int:
-    """A budget in bytes."""
+    """The working memory of a chunk in bytes, from a number, a text such as "2 GB", or None."""
     if memory is None:
         share = runtime.device_memory() // 4
         return min(_CPU_BUDGET, share // limits.cores()) if runtime.on_cpu() else share

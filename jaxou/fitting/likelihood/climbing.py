@@ -12,11 +12,13 @@ from jaxou.fitting.likelihood.scores import Score
 
 _EVALUATIONS = 200
 _CLOSE = 1e-5
-"""The squared distance to the top, in standard errors."""
+"""The climb ends within this squared distance of the maximum, measured in standard errors."""
 _FLAT = 1e-11
 
 
 class Summit(NamedTuple):
+    """The parameters at which a climb ended, and the log-likelihood there."""
+
     theta: np.ndarray
     score: Score
     converged: bool
@@ -25,7 +27,7 @@ class Summit(NamedTuple):
 def climb(
     score_at: Callable[[np.ndarray], Score | None], theta: np.ndarray, score: Score, low: np.ndarray
 ) -> Summit:
-    """From theta, which has this score, to a maximum with theta ≥ low."""
+    """Maximise the log-likelihood under theta ≥ low, from a theta whose `score` is known."""
     curvature, length, damping = score.information, 1.0, 0.0
     for _ in range(_EVALUATIONS):
         gradient = score.gradient
@@ -44,7 +46,7 @@ def climb(
             continue
         theta, score, curvature = theta + step, found, found.information
         length, damping = min(1, 3 * length), damping / 100
-        # The information is the curvature only if the model is right. Mend it along the last step.
+        # The information is the curvature only if the model is right. A BFGS update corrects it.
         change, pushed = gradient - score.gradient, curvature @ step
         if distance < 10 and change @ step > 0.1 * pushed @ step > 0:
             curvature = curvature + np.outer(change, change) / (change @ step)
@@ -65,7 +67,10 @@ def _step(
 
 
 def inverse(information: np.ndarray, damping: float = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Within the directions that the data determine, and which parameters have others."""
+    """Invert Fisher's information in the directions that the data determine.
+
+    Also return, for each parameter, whether it takes part in a direction that they do not.
+    """
     sizes = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1))
     values, vectors = np.linalg.eigh(information / sizes / sizes[:, None])
     known = values > _FLAT

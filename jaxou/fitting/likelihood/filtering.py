@@ -26,7 +26,7 @@ class Innovations(NamedTuple):
     """The prediction of each row from the rows before it."""
     error_slopes: np.ndarray
     variance_slopes: np.ndarray
-    """Of shape (parameters, rows, N)."""
+    """The derivatives of the errors and of the variances have the shape (parameters, rows, N)."""
 
     @property
     def log_densities(self) -> np.ndarray:
@@ -37,7 +37,7 @@ class Innovations(NamedTuple):
 def innovations(
     blocks: Iterable[Block], point: Point, slopes: Point, is_even: bool
 ) -> Iterator[Innovations]:
-    """Chunks have one length, so one program serves recordings of every length."""
+    """Filter a recording, in chunks of one length so that one program serves any recording."""
     count, N = slopes.mean.shape
     size = int(np.clip(2**18 // (max(count, 1) * N**2), 16, 512))
     # The first sample restarts the filter, so these only have to have the right shapes.

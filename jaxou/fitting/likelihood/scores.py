@@ -12,6 +12,8 @@ from jaxou.fitting.samples import Block, Samples
 
 
 class Score(NamedTuple):
+    """A log-likelihood, with its gradient and Fisher's information in the parameters."""
+
     value: float
     gradient: np.ndarray
     information: np.ndarray
@@ -21,7 +23,7 @@ class Score(NamedTuple):
 
 
 def filtered(samples: Samples, point: Point, slopes: Point, progress: Progress) -> Score | None:
-    """Of any recording. None if the process gives it no density."""
+    """The score of any recording, by Kalman's filter. None if the process gives it no density."""
     count = len(slopes.B)
     total = Score(0.0, np.zeros(count), np.zeros((count, count)))
     for chunk in innovations(samples.blocks(), point, slopes, samples.is_even):
@@ -39,7 +41,7 @@ def filtered(samples: Samples, point: Point, slopes: Point, progress: Progress) 
 
 
 def paired(samples: Samples, point: Point, slopes: Point) -> Score | None:
-    """Of the complete pairs and the first rows of an even recording, from their sums alone."""
+    """The score of an even recording's first rows and complete pairs of rows, from their sums."""
     (G, W), (dG, dW) = Transitions(point, slopes).over_one_step()
     one, none = np.eye(samples.N), np.zeros_like(dG)
 
@@ -62,7 +64,10 @@ def paired(samples: Samples, point: Point, slopes: Point) -> Score | None:
 def _gaussian(
     products: np.ndarray, at: tuple[np.ndarray, np.ndarray], slopes: tuple[np.ndarray, np.ndarray]
 ) -> Score | None:
-    """For vectors u = (1, …) with these sums of products, where A u has the covariance C."""
+    """The score of vectors u = (1, …) for which A u is Gaussian with the covariance C.
+
+    `products` is the sum of u uᵀ, `at` is (A, C), and `slopes` holds their derivatives.
+    """
     (A, C), (dA, dC), n = at, slopes, products[0, 0]
     try:
         root = np.linalg.cholesky(C)

@@ -1,4 +1,4 @@
-"""G and W over the steps of a recording, and their slopes in the parameters of a fit."""
+"""The propagator G and the noise covariance W over each step, and their derivatives in a fit."""
 
 import functools
 from typing import NamedTuple
@@ -16,9 +16,10 @@ _evolve = program()(evolve)
 
 
 class Point(NamedTuple):
-    """A process and its readings, in the units of `Samples`.
+    """A process with the mean and the noise of its readings, in the units of `Samples`.
 
-    Its slopes are a `Point` too, with a first axis over the parameters.
+    Its derivatives, or slopes, have the same type, with a first axis over the parameters of the
+    fit.
     """
 
     B: np.ndarray
@@ -29,23 +30,26 @@ class Point(NamedTuple):
     """The variances of the measurement noise."""
 
     def fixed(self) -> "Point":
-        """Slopes for no parameters at all."""
+        """The derivatives with respect to no parameters, for when only the values are needed."""
         return Point(*(np.zeros((0, *x.shape)) for x in self))
 
 
 class Transitions:
-    """Each method gives G and W, stacked along its first axis."""
+    """G = exp(−B t) and W = 2 ∫₀ᵗ G D Gᵀ. Each method stacks the two along its first axis."""
 
     def __init__(self, point: Point, slopes: Point) -> None:
         self._point, self._slopes, self._rates = point, slopes, np.linalg.eigvals(point.B)
         self._series = functools.lru_cache(64)(self._fit_series)
 
     def values(self, steps: np.ndarray) -> np.ndarray:
-        """Of shape (2, steps, N, N)."""
+        """G and W for each step, of shape (2, steps, N, N)."""
         return np.array(_evolve(self._point.B, self._point.D, steps)[:2])
 
     def slopes(self, steps: np.ndarray) -> np.ndarray:
-        """Of shape (2, steps, parameters, N, N). They are corners of G and W for (x, dx)."""
+        """The derivatives of G and W, of shape (2, steps, parameters, N, N).
+
+        They are the off-diagonal blocks of G and W for the joint process of x and its derivative.
+        """
         (B, D, *_), (dB, dD, *_), N = self._point, self._slopes, len(self._rates)
         if not len(dB):
             return np.zeros((2, len(steps), 0, N, N))
@@ -57,11 +61,11 @@ class Transitions:
         return np.array([G, W + W.mT])
 
     def over_one_step(self) -> tuple[np.ndarray, np.ndarray]:
-        """The values and the slopes."""
+        """G and W over a step of length 1, and their derivatives."""
         return self.values(np.ones(1))[:, 0], self.slopes(np.ones(1))[:, 0]
 
     def interpolated_slopes(self, steps: np.ndarray) -> np.ndarray:
-        """The same to about six digits, at a small part of the cost for each step."""
+        """`slopes` to about six digits, by Chebyshev series in the step, which costs far less."""
         octave = 2 ** np.floor(np.log2(steps))
         alive = np.outer(octave, self._rates.real) < 30
         turns = octave * (abs(self._rates.imag) * alive).max(axis=1)

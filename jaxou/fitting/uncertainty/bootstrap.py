@@ -15,33 +15,36 @@ import scipy.linalg
 from jaxou.fitting.uncertainty.inference import Scatter
 
 _NUMBERS = 2**16
-"""How many are drawn at once."""
+"""How many random numbers are drawn at once."""
 
 
 class Refits(NamedTuple):
-    """Those of the simulated recordings that could be fitted."""
+    """B, D and Φ fitted to each simulated recording, for those that could be fitted."""
 
     B: np.ndarray
     D: np.ndarray
     phi: np.ndarray
     floor: np.ndarray
-    """The `leading_bias` that each would assume."""
+    """The bias of Φ that `leading_bias` predicts from each refit's own rates."""
 
 
 class Bootstrap(NamedTuple):
+    """What the simulated recordings say about the errors of a fit."""
+
     B: np.ndarray
     D: np.ndarray
-    """Refits near the estimate."""
+    """B and D are refitted to simulations of a process near the estimate, one for each."""
     phi: float
     """The uncorrected Φ of the estimate itself."""
     scatter: Scatter
     shortness: float
-    """The bias, over that which the theory of long recordings gives."""
+    """The ratio of the simulated bias to that which the theory of long recordings gives."""
     failed: float
     """The share of simulated recordings that `fit` would have refused."""
 
 
 def replicas(N: int) -> int:
+    """How many recordings are simulated for each process."""
     return int(np.clip(2500 // N, 200, 1000))
 
 
@@ -71,7 +74,7 @@ def bootstrap(
         counts.append(len(near.phi))
         if len(near.phi) > 1:
             excess = near.phi - factor * near.floor
-            gain = max(excess.mean() / anchor, 0.5)  # less only by chance, where refits are wild
+            gain = max(excess.mean() / anchor, 0.5)  # less only by chance, with heavy tails
             scatter = Scatter(sample, bias, anchor, gain, excess.var(ddof=1))
     failed = 1 - min(counts) / replicas(len(L))
     shortness = factor * _shortness(np.linalg.eigvalsh(D), n)
@@ -105,12 +108,12 @@ def leading_bias(rates: np.ndarray, n: int) -> np.ndarray:
 
 
 def _shortness(rates: np.ndarray, n: int) -> np.ndarray:
-    """The next order, as simulations show it."""
+    """The factor by which a short record raises the bias, from a fit to simulations."""
     return 1 + 2 / 3 * np.minimum(1 / (n * rates), 0.2).sum(axis=-1)
 
 
 def _described(B: np.ndarray, S: np.ndarray, n: int) -> Refits:
-    """Without those whose D is not positive."""
+    """D, Φ and its bias for each pair of B and S, leaving out those whose D is not positive."""
     L = B @ S
     D, Q = (L + L.mT) / 2, (L - L.mT) / 2
     white = np.linalg.inv(np.linalg.cholesky(S))
@@ -124,14 +127,14 @@ def _described(B: np.ndarray, S: np.ndarray, n: int) -> Refits:
 def _refits(
     B: np.ndarray, n: int, rng: np.random.Generator, done: Callable[[int], object]
 ) -> Refits:
-    """Of a process with S = 1."""
+    """Simulate and fit recordings of n steps of the process with this B and with S = 1."""
     N, n = len(B), n | 1
     G, one = scipy.linalg.expm(-B), np.eye(N)
     variances, directions = np.linalg.eigh(one - G @ G.T)
     root = directions * np.sqrt(np.maximum(variances, 0))
 
     def transfer(omega: np.ndarray) -> np.ndarray:
-        """From white noise to (x, ε)."""
+        """The transfer function from white noise to (x, ε), at each frequency."""
         response = np.linalg.solve(np.exp(1j * omega)[:, None, None] * one - G, root[None])
         return np.concatenate([response, np.broadcast_to(root, response.shape)], axis=1)
 
@@ -147,7 +150,7 @@ def _refits(
     signs = _signs(widths)
 
     def total(terms: np.ndarray) -> np.ndarray:
-        """Over the bands, the products of x with (x, ε). The terms have shape (..., bands, k)."""
+        """Sum the products of x with (x, ε) over the bands, for terms of shape (..., bands, k)."""
         terms = terms.reshape(*terms.shape[:-2], len(signs), -1, 2 * N)
         x = (terms[..., :N] * signs[:, None, None]).reshape(*terms.shape[:-3], -1, N)
         return x.mT @ terms.reshape(*x.shape[:-1], 2 * N)

@@ -14,43 +14,44 @@ class Scatter(NamedTuple):
     """How the uncorrected Φ varies between recordings like the one at hand."""
 
     null: np.ndarray
-    """A sample of it at equilibrium."""
+    """A sample of the uncorrected Φ at equilibrium."""
     bias: float
-    """Its mean at equilibrium."""
+    """The mean of the uncorrected Φ at equilibrium."""
     anchor: float
-    """A true Φ near the estimate, at which the following hold."""
+    """The true Φ, near the estimate, at which `gain` and `variance` were found."""
     gain: float
-    """Its mean is bias + gain · Φ."""
+    """The mean of the uncorrected Φ is bias + gain · Φ."""
     variance: float
 
     def per(self, step: float) -> "Scatter":
-        """From rates per step to rates per unit of time."""
+        """Convert rates per step to rates per unit of time."""
         null, bias, anchor, gain, variance = self
         return Scatter(null / step, bias / step, anchor / step, gain, variance / step**2)
 
     @staticmethod
     def none(phi: float) -> "Scatter":
-        """For a Φ that does not depend on the data."""
+        """The scatter of a Φ that does not depend on the data, which is zero."""
         return Scatter(np.zeros(9999), 0.0, phi, 1.0, 0.0)
 
 
 def corrected(observed: float, scatter: Scatter) -> float:
-    """Not cut off at 0, which would bring a bias back."""
+    """Φ with its bias removed. It may be negative, since a cut at 0 would bring a bias back."""
     return (observed - scatter.bias) / scatter.gain
 
 
 def p_value(observed: float, scatter: Scatter) -> float:
+    """The share of recordings at equilibrium that would show at least the observed Φ."""
     return (1 + np.count_nonzero(scatter.null >= observed)) / (1 + len(scatter.null))
 
 
 def interval(observed: float, scatter: Scatter, level: float) -> tuple[float, float]:
-    """The true values under which the observed one lies in neither tail."""
+    """The confidence interval: each true Φ for which the observed one lies in neither tail."""
     if not scatter.bias:
         return observed, observed
     tail = (1 - level) / 2
     # A value that is small even for equilibrium is luck, and must not close the interval.
     typical = max(observed, float(np.median(scatter.null)))
-    # Where refits are wild, their mean is far out in their tail, and so is the corrected value.
+    # Refits with heavy tails have a large mean, which can put the corrected Φ below this limit.
     low = min(_limit(observed, scatter, 1 - tail), max(corrected(observed, scatter), 0.0))
     return low, _limit(typical, scatter, tail)
 

@@ -20,7 +20,7 @@ def of_model(
     phi: float,
     rng: np.random.Generator,
 ) -> Scatter:
-    """`covariance` is that of the parameters, and `phi` the uncorrected Φ."""
+    """The scatter of the uncorrected Φ, `phi`, from the covariance of a model's parameters."""
     errors, variance = _current_errors(point, slopes, covariance, parity)
     weights = np.linalg.eigvalsh(errors @ errors.T)
     if phi == np.inf or weights.sum() < 1e-20 * np.trace(point.B):
@@ -36,7 +36,7 @@ def of_free_matrices(
     duration: float,
     rng: np.random.Generator,
 ) -> Scatter:
-    """`covariances` are the information about the parameters, and its inverse.
+    """The scatter of Φ for a free B and D, from Fisher's information and its inverse.
 
     With many variables the next order matters too. It depends mostly on the length of the record,
     so it is taken from simulations of an even one that lasts as long.
@@ -87,7 +87,7 @@ def _current_errors(
 
 
 def _whitening(covariance: np.ndarray) -> np.ndarray:
-    """With a row for each direction that has a variance."""
+    """A matrix W with W C Wᵀ = 1, which has a row for each direction in which C has a variance."""
     sizes = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
     values, vectors = np.linalg.eigh(covariance / sizes / sizes[:, None])
     kept = values > 1e-13

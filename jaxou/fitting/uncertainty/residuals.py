@@ -11,17 +11,19 @@ _WINDOWS = (0, 1, 4, 20)
 
 
 class Residuals(NamedTuple):
-    """Consecutive samples."""
+    """The residuals of a block of consecutive samples."""
 
     errors: np.ndarray
-    """Of the prediction of each sample, made white, with NaN for a missing value."""
+    """The whitened error in the prediction of each sample, with NaN for a missing value."""
     states: np.ndarray
-    """What the prediction was made from."""
+    """The state from which each sample was predicted."""
 
 
 class Verdict(NamedTuple):
+    """The outcome of the test that the residuals are white noise."""
+
     p_value: float
-    """NaN if there are too few samples for a test."""
+    """The p-value of the test, or NaN if there are too few samples for one."""
     culprits: np.ndarray
     """The variables whose own residuals stand out."""
     next_step: np.ndarray
@@ -63,7 +65,10 @@ def examine(blocks: Iterable[Residuals], N: int, samples: int, spare: int = 0) -
 def _sums(
     blocks: Iterable[Residuals], N: int, windows: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Over the rows that have each variable: products of (1, state, past, errors), and error⁴."""
+    """For each variable, sum the products of (1, state, past errors, errors), and its error⁴.
+
+    The sums run over the rows in which that variable was read.
+    """
     longest, size = windows[-1], 1 + N * (len(windows) + 1)
     shared, absent = np.zeros((size, size)), np.zeros((1, size, size))
     recent, fourth = np.zeros((N, longest)), np.zeros(N)
@@ -85,7 +90,7 @@ def _sums(
 
 
 def _unexplained(products: np.ndarray, count: int, target: int) -> tuple[float, int]:
-    """The squares that the first `count` columns leave of the target, and the rank of those."""
+    """Regress one column on the first `count`. Return the sum of squares left, and their rank."""
     sizes = np.sqrt(np.maximum(products.diagonal()[:count], 1e-300))
     values, vectors = np.linalg.eigh(products[:count, :count] / np.outer(sizes, sizes))
     kept = values > 1e-11
@@ -94,7 +99,7 @@ def _unexplained(products: np.ndarray, count: int, target: int) -> tuple[float, 
 
 
 def _misfit(sums: np.ndarray, known: int, past: int) -> float:
-    """The score of the residuals' dependence on the state, and of their covariance against 1."""
+    """The χ² statistic for residuals that depend on the state, or whose covariance is not 1."""
     score = 0.0
     for i, products in enumerate(sums):
         n, own = products[0, 0], past + i

@@ -18,16 +18,17 @@ from jaxou.transforms.devices import varying_like
 
 
 class Laws(NamedTuple):
-    """In reduced echelon form."""
+    """Conservation laws in reduced echelon form, so that each gives one variable from the rest."""
 
     rows: Array
     """N × N. Row n is the law that is solved for x_n, with a 1 there, or 0 if x_n is kept."""
     kept: Array
+    """For each variable, whether it is kept, and not eliminated by a law."""
     status: Array
 
     @classmethod
     def of(cls, L: Array, B: Array, D: Array, parity: Array | None) -> "Laws":
-        """The rows of L may depend on each other, or be zero."""
+        """Reduce the laws L and check that B and D obey them. Rows may be dependent, or zero."""
         B, D, given = lax.stop_gradient((B, D, L))
         echelon, pivots = _eliminate(_cleaned(given, B, D), _merits(B, D))
         # The elimination gives the value, with its exact zeros, and this formula the derivatives.
@@ -57,11 +58,11 @@ class Laws(NamedTuple):
         return mx.identity(self.rows) * ~self.kept[..., None]
 
     def lifted(self, covariance: Array) -> Array:
-        """From the variables that are kept to all of them."""
+        """Extend a covariance C of the kept variables to all the variables, as E C Eᵀ."""
         return mx.congruence(self.embedding, covariance)
 
     def reduced(self, matrix: Array) -> Array:
-        """In the place of each eliminated variable, one of a similar size that has no coupling."""
+        """Replace each eliminated variable in B or D by an uncoupled one of a similar size."""
         size = jnp.where(self.kept, abs(mx.diagonal(lax.stop_gradient(matrix))), 0)
         typical = size.mean(axis=-1)[..., None, None]
         filler = jnp.where(typical > 0, typical, 1) * self.eliminated
@@ -69,12 +70,12 @@ class Laws(NamedTuple):
 
 
 def flushed(x: Array, negligible: Array) -> Array:
-    """With exact zeros in place of round-off, and the same derivatives."""
+    """Set the negligible entries of x to exactly 0, and keep their derivatives."""
     return x - lax.stop_gradient(jnp.where(negligible, x, 0))
 
 
 def _hold(L: Array, B: Array, D: Array) -> Array:
-    """For each row l, whether l B and l D are only round-off beside their terms."""
+    """For each row l of L, whether l B = 0 and l D = 0 to round-off."""
     L, tolerance = lax.stop_gradient(L), round_off(L.dtype)
     steady = abs(matmul(L, B)) <= tolerance * matmul(abs(L), abs(B))
     quiet = abs(matmul(L, D)) <= tolerance * mx.size_of_terms(L, D)
@@ -82,7 +83,7 @@ def _hold(L: Array, B: Array, D: Array) -> Array:
 
 
 def _cleaned(L: Array, B: Array, D: Array) -> Array:
-    """A computed null space has round-off for zeros. Small entries that a law needs stay."""
+    """Set round-off in L to 0, as a computed null space needs, unless that breaks the law."""
     largest = abs(L).max(axis=-1, keepdims=True, initial=0)
     clean = jnp.where(abs(L) <= round_off(L.dtype) * largest, 0, L)
     return jnp.where(_hold(clean, B, D)[..., None], clean, L)

@@ -28,7 +28,10 @@ from jaxou.stationary.options import Quantity
 
 
 class Reduced(Problem[Process]):
-    """The eliminated variables have become padding. Failures are those of the whole problem."""
+    """The process of the kept variables, with padding in place of the eliminated ones.
+
+    Its failures are noted in the whole problem.
+    """
 
     def __init__(self, whole: Problem) -> None:
         given = whole.process
@@ -66,7 +69,10 @@ reduced = Formula(Reduced)
 
 @Formula
 def _blur(r: Problem) -> Array:
-    """How far rounding moves det B. The solvers cannot see that its entries are differences."""
+    """The relative error of det B that rounding causes in the reduced B.
+
+    Its entries are differences of those of the whole B, which the solvers cannot see.
+    """
     assert isinstance(r, Reduced)
     terms = r.laws.reduced(abs(r.whole.B) @ abs(r.laws.embedding)) * mx.outer(r.laws.kept)
     inverse = invert(lax.stop_gradient(r.B)).value
@@ -75,7 +81,7 @@ def _blur(r: Problem) -> Array:
 
 @Formula
 def _gram(p: Problem) -> Factors:
-    """Of L Lᵀ."""
+    """The Cholesky factors of L Lᵀ, the Gram matrix of the conservation laws."""
     laws = reduced(p).laws
     gram = factor(laws.rows @ laws.rows.mT + (p.one - laws.eliminated))
     p.refuse(~gram.definite | gram.ill_conditioned, Status.ILL_CONDITIONED)
@@ -92,6 +98,7 @@ def _projector(p: Problem) -> Array:
 
 
 def _same_when_reduced(formula: Formula[..., Array]) -> None:
+    """Declare that an observable has the same value for the process of the kept variables."""
     formula.on_subspace(lambda p, *arguments, **named: formula(reduced(p), *arguments, **named))
 
 
@@ -121,6 +128,7 @@ def fdr_spectrum_on_subspace(p: Problem) -> Array:
 
 
 def _then_zeros(p: Problem, modes: Array) -> Array:
+    """Keep the modes of the reduced process, and put a 0 after them for each conservation law."""
     return jnp.where(jnp.arange(p.process.N) < jnp.asarray(reduced(p).n)[..., None], modes, 0)
 
 
@@ -140,7 +148,7 @@ def covariance_on_subspace(p: Problem) -> Array:
 
 @stationary.log_density.on_subspace
 def log_density_on_subspace(p: Problem, x: Array) -> Array:
-    """Per unit of the subspace's own volume."""
+    """ln P(x), where P is a density per unit of volume within the subspace."""
     r, spread = reduced(p), jnp.sqrt(lax.stop_gradient(stationary.spin_strengths(p)))
     allowed = mx.epsilon(x) ** 0.5 * mx.apply(abs(r.laws.rows), abs(x) + spread)
     p.refuse((abs(mx.apply(r.laws.rows, x)) > allowed).any(axis=-1), Status.NOT_CONSERVED)
@@ -149,7 +157,10 @@ def log_density_on_subspace(p: Problem, x: Array) -> Array:
 
 @stationary.factors.on_subspace
 def factors_on_subspace(p: Problem, covariance: Array) -> Factors:
-    """With each conserved quantity as a variable, which has a variance or exactly none."""
+    """Factor a covariance in coordinates that include each conserved quantity.
+
+    There, a conserved quantity that has no variance has exactly none, and not round-off.
+    """
     laws = reduced(p).laws
     forward, back = p.one - laws.eliminated + laws.rows, laws.embedding + laws.eliminated
     moved = mx.symmetric_part(forward @ covariance @ forward.mT)
@@ -183,7 +194,7 @@ def fdr_on_subspace(p: Problem) -> Array:
 
 @irreversibility.hermitian_form.on_subspace
 def hermitian_form_on_subspace(p: Problem) -> Array:
-    """The padding's noise goes across the subspace, which makes D definite and leaves H alone."""
+    """H on the subspace. Noise is added across it, which makes D definite and does not change H."""
     r = reduced(p)
     Q = irreversibility.whitened_irreversibility(r)
     root = (r.laws.embedding + r.laws.rows.mT) @ irreversibility.definite_noise(r).root

@@ -24,30 +24,33 @@ class Constructor(NamedTuple):
     """
 
     axes: Mapping[str, str] = {}
-    """For an argument that may have labels, its axes as `align` takes them."""
+    """For each argument that may have labels, a letter per axis, such as "nn" for a matrix."""
     ranks: Mapping[str, int] = {}
     """How many axes an argument has at one point of a grid, if it is no number."""
     any_size: bool = False
-    """Whether the first n variables of a larger process, by `_restricted`, are that of size n."""
+    """Whether the process of size n is the first n variables of a larger one (`_restricted`)."""
 
 
 class Process(Parameters):
+    """B, D, the parity and the conservation laws, with the methods that a model may replace."""
+
     _constructor: ClassVar[Constructor]
     _shortcuts: ClassVar[Mapping[Any, Any]]
-    """For each formula, the `Shortcut` that this very class has for it."""
+    """The faster formulas that were registered for this class itself, by the one they replace."""
     _takes_padding: ClassVar[bool] = True
     """Whether a sweep may pad it to a larger size. A user's code would not expect that."""
     _changes_matrices: ClassVar[bool]
+    """Whether this subclass overrides B, D, the parity or the laws of the model it inherits."""
     _from_structure: ClassVar[tuple[str, ...]] = (
         *("_validity", "_solve", "_workspace", "_shared_workspace"),
         *("_explanations", "_for_zero_mode", "_baths", "_for_search"),
     )
-    """What a model answers from its parameters, on the strength of its own B and D."""
+    """The attributes that rely on a model's own B and D, which such a subclass must not inherit."""
 
     _ranks: ClassVar[Mapping[str, int]] = {"B": 2, "D": 2, "parity": 1, "conserved": 2}
     _explanations: ClassVar[Mapping[Status, str]] = EXPLANATIONS
     _for_zero_mode: ClassVar[str] = ""
-    """What to do about a conserved quantity, in a model that has its own words for UNSTABLE."""
+    """The advice to give if B has a zero eigenvalue, in a model with its own error messages."""
 
     def __init_subclass__(cls) -> None:
         """A subclass that gives a model other matrices starts again from the general methods."""
@@ -94,7 +97,7 @@ class Process(Parameters):
         return self._arrays.get("conserved")
 
     def _validity(self) -> Array:
-        """The status of the parameters, stable or not."""
+        """The status of each item's parameters. It does not ask whether B is stable."""
         noise = factor(lax.stop_gradient(self.D)).status
         if self.conserved is not None:  # the signs of D are judged on the subspace
             noise = jnp.where(noise == Status.NOT_POSITIVE, 0, noise)
@@ -113,7 +116,7 @@ class Process(Parameters):
         return (16 if self.conserved is None else 24) * self.N**2
 
     def _shared_workspace(self) -> int:
-        """How many numbers a whole batch holds beside that."""
+        """How many more numbers a batch holds once, whatever its size."""
         return 0
 
     @property
@@ -121,7 +124,7 @@ class Process(Parameters):
         return 0
 
     def _with_idle_baths(self, count: int) -> Self:
-        """The same process with that many baths, unless their number follows from its size."""
+        """Add uncoupled baths up to that count. Padding a network has added them already."""
         return self
 
     @standard_promotion

@@ -1,4 +1,4 @@
-"""From what a caller gives to `OUProcess` to its arrays."""
+"""Check the arguments of `OUProcess`, and convert them to arrays."""
 
 from collections.abc import Mapping
 
@@ -16,7 +16,7 @@ AXES = {"B": "nn", "D": "nn", "parity": "n", "conserved": "kn"}
 
 
 def checked(given: Mapping[str, ArrayLike]) -> tuple[int, dict[str, Array], Labels | None]:
-    """The number of variables, the arrays with their labels in one order, and those labels."""
+    """Return N, the arrays with their variables in one order, and the variables' labels."""
     given, labels = align(given, AXES)
     arrays = dict(zip(given, as_arrays(given, real=True), strict=True))
     if arrays["B"].ndim == 1:

@@ -49,7 +49,7 @@ EXPLANATIONS: Mapping[Status, str] = {
 def with_arguments(
     explanations: Mapping[Status, str], names: Collection[str]
 ) -> Mapping[Status, str]:
-    """Add the faults that an observable's own arguments can have."""
+    """Extend the messages by the faults that these arguments, such as t or S0, can have."""
     if not names:
         return explanations
     faults = {Status.NOT_FINITE: f"{' or '.join(names)} is not finite"}

@@ -10,7 +10,10 @@ from jax import Array
 
 
 def positions(batch: tuple[int, ...], index: Any) -> Array | np.ndarray:
-    """In the flattened batch. A traced index that is out of range gives a position that is too."""
+    """The positions that an index picks in the flattened batch.
+
+    A traced index cannot raise, so one that is out of range gives a position past the end.
+    """
     size, parts = math.prod(batch), index if isinstance(index, tuple) else (index,)
     if any(isinstance(part, jax.core.Tracer) for part in parts):
         return jnp.arange(size).reshape(batch).at[index].get(mode="fill", fill_value=size)

@@ -33,8 +33,10 @@ class Parameters:
     _capacity: int
     _restriction: Array | None
     _labels: Labels | None = None
-    """Those of the variables, if they came with any. They are no part of the pytree, whose
-    structure has to be the same for all processes of a size. So once rebuilt, it has () here."""
+    """The names of the variables, None if there are none, or () if JAX has dropped them.
+
+    They are no part of the pytree, whose structure must be the same for all processes of a size.
+    """
     _takes_labels: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
@@ -88,7 +90,7 @@ class Parameters:
         return _taken(self, positions(self.batch_shape, index))._labelled(self._labels)
 
     def __iter__(self) -> Iterator[Self]:
-        """Along the first batch axis."""
+        """Iterate along the first batch axis."""
         length, rest = len(self), positions(self.batch_shape[1:], ...)
         items = (_taken(self, row * rest.size + rest) for row in range(length))
         return (item._labelled(self._labels) for item in items)
@@ -111,11 +113,12 @@ class Parameters:
         return self._capacity if self._restriction is None else self._restriction
 
     def _replace(self, N: int, n: Array | None, **arrays: Array) -> Self:
+        """A copy with these parameters replaced, and N variables of which n are not padding."""
         children = [*map((self._arrays | arrays).get, self._ranks), n]
         return self._unflatten(N, children)
 
     def _labelled(self, labels: Labels | None) -> Self:
-        """With these labels for its variables."""
+        """A copy whose variables have these labels."""
         twin = self._replace(self.N, self._restriction)
         vars(twin).update(_labels=labels)
         return twin
@@ -123,7 +126,7 @@ class Parameters:
     def _aligned(
         self, arguments: Mapping[str, Any], axes: Mapping[str, str]
     ) -> tuple[Mapping[str, Any], dict[Role, Labels]]:
-        """As `align`, with the axes "n" in the order of the variables."""
+        """Reorder labelled arguments, so that their axes "n" follow the process's variables."""
         ordered, labels = align(arguments, axes, variables(self._labels))
         if self._labels == () and self._takes_labels and isinstance(labels.get("n"), tuple):
             warnings.warn(
@@ -139,7 +142,7 @@ class Parameters:
         return self._replace(self.N, jnp.asarray(n, jnp.int32))
 
     def _kinds(self) -> Self:
-        """The same pytree with a `Kind` for each array."""
+        """The same pytree with each array's rank in its place, as `per_device` takes it."""
         kinds: dict[str, Any] = {name: Kind(self._ranks[name]) for name in self._arrays}
         size: Any = None if self._restriction is None else Kind(0)
         return self._replace(self.N, size, **kinds)
@@ -174,7 +177,7 @@ class Parameters:
 
 
 def variables(labels: Labels | None) -> dict[str, Axis]:
-    """What `align` needs to know of a process with these labels."""
+    """The labels of a process's variables, as the reference axis that `align` takes."""
     return {"n": Axis("the variables of the process", labels)} if labels else {}
 
 
@@ -186,7 +189,7 @@ _program = program(keep_unused=True)
 
 @_program
 def _stretched(parameters: Parameters) -> dict[str, Array]:
-    """Those that lack some of the batch's axes, broadcast, and sharded as the others are."""
+    """Broadcast the parameters that lack some batch axes, and shard them as the others are."""
     batch, ranks = parameters.batch_shape, parameters._ranks
     short = [k for k, x in parameters._arrays.items() if x.shape[: x.ndim - ranks[k]] != batch]
 
@@ -215,7 +218,7 @@ def _taken(parameters: Owner, places: Array) -> Owner:
 
 
 def derived(formula: Callable[[Owner], Array]) -> Callable[[Owner], Array]:
-    """Compile a matrix that a model builds from its parameters."""
+    """Decorate a model's formula for a matrix, such as B, so that it runs as one program."""
 
     @wraps(formula)
     def build(self: Owner) -> Array:

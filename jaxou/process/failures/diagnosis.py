@@ -18,11 +18,12 @@ _MOST_TERMS, _MOST_LAWS, _MOST_NUMBERS = 8, 4, 48
 
 
 class Remedies(NamedTuple):
-    """In the words of the interface that the user has."""
+    """The advice that ends a message, worded for Python or for the command line."""
 
     negate: str
+    """What to do if −B is stable and B is not."""
     declare: Callable[[Sequence[str] | None], str]
-    """From each law as numbers with commas, or None if they are too many to show."""
+    """How to declare these laws, each given as a text of numbers, or None if there are too many."""
 
 
 def _as_argument(laws: Sequence[str] | None) -> str:
@@ -68,6 +69,7 @@ class Explanations(Mapping[Status, str]):
 
 
 def _instability(process: Process, remedies: Remedies) -> str | None:
+    """Name the zero mode or the growing mode of B, or return None if there is no clear one."""
     B = np.asarray(process.B)
     if not np.isfinite(B).all():  # a model's may overflow
         return None
@@ -89,6 +91,7 @@ def _instability(process: Process, remedies: Remedies) -> str | None:
 
 
 def _zero_mode(process: Process, laws: np.ndarray, remedies: Remedies) -> str:
+    """Say whether the left null vectors of B diffuse freely or are conserved, and what to do."""
     start = "B has a zero eigenvalue, which counts as unstable"
     noise = _misses(laws, process.D).max(axis=1)
     if noise.max() > round_off(process.dtype):
@@ -109,6 +112,7 @@ def _zero_mode(process: Process, laws: np.ndarray, remedies: Remedies) -> str:
 
 
 def _broken_law(process: Process) -> str | None:
+    """Name the declared conservation law that is violated most, if any is."""
     L, worst = np.asarray(process.conserved, float), []
     for name, matrix in ("B", process.B), ("D", process.D):
         share = _misses(L, matrix)
@@ -125,7 +129,7 @@ def _broken_law(process: Process) -> str | None:
 
 
 def _misses(L: np.ndarray, matrix: jax.Array) -> np.ndarray:
-    """Each entry of their product, beside the size of its terms."""
+    """Each entry of |L · matrix|, relative to the sum of the sizes of its terms."""
     values = np.asarray(matrix, float)
     terms = abs(L) @ abs(values)
     return abs(L @ values) / np.where(terms > 0, terms, 1)
@@ -139,7 +143,7 @@ def _rank(L: jax.Array | None) -> int:
 
 
 def _combination(process: Process, law: np.ndarray) -> str:
-    """As in "x₁ − 2 x₃"."""
+    """Write a linear combination of the variables as text, such as "x₁ − 2 x₃"."""
     terms = [
         ("− " if law[n] < 0 else "+ ") + f"{abs(law[n]):.6g} " * (size != "1") + _name(process, n)
         for n in map(int, np.flatnonzero(law))

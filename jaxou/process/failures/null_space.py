@@ -1,4 +1,4 @@
-"""The combinations of variables that a matrix leaves alone, on the host and fit for a message."""
+"""The left null space of a matrix, in NumPy, with simple coefficients for an error message."""
 
 from fractions import Fraction
 
@@ -28,7 +28,7 @@ def left_null_space(matrix: np.ndarray) -> np.ndarray:
 
 
 def equilibrated(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With rows and columns of size 1, and the factor of each row.
+    """Scale a matrix so that its rows and columns have size 1. Also return each row's factor.
 
     A least-squares fit to the logarithms takes the units out, and Ruiz's iteration does the rest.
     """
@@ -46,7 +46,7 @@ def equilibrated(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _echelon(basis: np.ndarray, noise: float) -> np.ndarray:
-    """Of orthonormal rows. Pivots lie as far to the left as is safe."""
+    """The reduced echelon form of orthonormal rows, with pivots as far to the left as is safe."""
     rows = basis.copy()
     for k in range(len(rows)):
         size = abs(rows[k:]).max(axis=0)

@@ -1,4 +1,4 @@
-"""The arguments of observables, and how their axes meet those of a batch of processes."""
+"""The arguments of observables, such as times and states, and how they broadcast with a batch."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -15,7 +15,8 @@ from jaxou.transforms.devices import Kind
 from jaxou.transforms.isolation import isolated
 from jaxou.transforms.promotion import standard_promotion
 
-# A formula declares its arguments with these. Their other axes broadcast with the batch there.
+# The annotations for a formula's arguments. The axes of a time come after the batch in the result,
+# and the leading axes of the others broadcast with it.
 Time = Annotated[Array, Kind(0, follows_batch=True)]
 Frequency = Time
 Number = Annotated[Array, Kind(0)]
@@ -23,7 +24,7 @@ State = Annotated[Array, Kind(1)]
 Covariance = Annotated[Array, Kind(2)]
 
 STATES = {"x": 1, "x0": 1, "S0": 2}
-"""How many axes of length N these arguments have, in any observable. All others are numbers."""
+"""The arguments that are states, with how many axes of length N each has. The rest are numbers."""
 
 
 def check_shape(name: str, rank: int, shape: tuple[int, ...], N: int) -> None:
@@ -37,7 +38,7 @@ def check_shape(name: str, rank: int, shape: tuple[int, ...], N: int) -> None:
 def aligned(
     process: Process, kinds: Mapping[str, Kind], given: Mapping[str, object]
 ) -> Mapping[str, object]:
-    """Labelled states in the order of the variables, and labelled times in one order."""
+    """Put labelled states in the order of the variables, and labelled times in a common order."""
     if not given:
         return given
     times = {name: x for name, x in given.items() if kinds[name].follows_batch}
@@ -61,9 +62,10 @@ def at_every_point(
     process: Process,
     given: Mapping[str, Array],
 ) -> Solution:
-    """Gather the axes along which the process does not vary, so that it is solved only once.
+    """Evaluate an observable at all the given times or states, solving each process only once.
 
-    `solve` gets them as one axis of points, in front of the batch.
+    The axes along which only the arguments vary are merged into one, which `solve` gets in front of
+    the batch, and are restored in the result.
     """
     given = {k: x if x.ndim else from_number(x, kinds[k].rank, process) for k, x in given.items()}
     shapes = {k: x.shape[: x.ndim - kinds[k].rank] for k, x in given.items()}

@@ -1,4 +1,4 @@
-"""From the one definition of an observable to its method, its place in sweeps, and its checks."""
+"""The `observable` decorator, which makes a formula a method that sweeps can also use."""
 
 import inspect
 import math
@@ -32,7 +32,7 @@ VECTOR, MATRIX, MODES = ("row",), ("row", "column"), ("mode",)
 BATHS = ("bath",)
 
 OBSERVABLES: dict[str, "Observable[...]"] = {}
-"""The built-in ones by name, and the latest of a user's with each other name."""
+"""Every observable by name. A user's replaces an earlier one of theirs, but no built-in one."""
 
 _General = Callable[Concatenate[Problem[Process], Arguments], Array]
 
@@ -113,13 +113,13 @@ class Observable(Formula[Arguments, Array]):
         self.is_method = in_class or not self.is_users
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """For a cluster, whose workers have the built-in ones already."""
+        """Pickle a built-in observable by its name, since a cluster's workers have it already."""
         if self.is_users:
             return Observable, (self.formula, self.dims, self.dtype, self.solves)
         return find_observable, (self.name,)
 
     def as_called(self, kind: type[Process]) -> "Observable[...]":
-        """What calling it on this class runs, since a subclass may have overridden the method."""
+        """The observable that this class computes, which may be a method that overrides it."""
         if not self.is_method:
             return self
         if not hasattr(kind, self.name):
@@ -141,9 +141,12 @@ class Observable(Formula[Arguments, Array]):
         return Observable(overridden, self.dims, self.dtype, self.solves)
 
     def own_shape(self, process: Process) -> tuple[int, ...]:
+        """The shape of the result for one process."""
         return tuple(process._bath_count if dim == "bath" else process.N for dim in self.dims)
 
     def _for_a_batch(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Map a user's function of one process over a batch, and check what it returns."""
+
         def check(result: object, process: Process) -> Array:
             value, shape = as_numeric(f"the result of {self.name}", result), self.own_shape(process)
             if value.shape != shape:
@@ -162,7 +165,7 @@ class Observable(Formula[Arguments, Array]):
     def solve(
         self, method: str, process: Process, arguments: Mapping[str, Array] | None = None
     ) -> Solution:
-        """Compute it inside `jit`, where a failed item may still hold any value.
+        """Compute the observable inside `jit`. A failed item is not yet NaN, and may hold anything.
 
         The arguments have one shape, which ends in that of the batch.
         """
@@ -253,7 +256,7 @@ class Observable(Formula[Arguments, Array]):
 
 
 def find_observable(wanted: object) -> Observable[...]:
-    """The observable that has this name, or that `jaxou.observable` has made this function of."""
+    """Look up an observable by its name, or by the function that `jaxou.observable` returned."""
     found = getattr(wanted, "observable", wanted)
     if isinstance(found, Observable):
         return found

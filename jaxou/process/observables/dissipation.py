@@ -32,7 +32,7 @@ def entropy_production(p: Problem) -> Array:
 
 @Formula
 def irreversible_current(p: Problem) -> Array:
-    """J = B_even S − D."""
+    """J = B_even S − D, the matrix of the irreversible current. With no parity it is Q."""
     return irreversibility(p) if p.parity is None else p.solve(Quantity.CURRENT)
 
 
@@ -65,7 +65,7 @@ def entropy_production_density(p: Problem, omega: Frequency) -> Array:
 
 
 def _inverse_noise(p: Problem) -> Array:
-    """D⁺, for what exists only where Φ is finite."""
+    """The pseudo-inverse D⁺. Items with an infinite Φ fail."""
     D, phi = factor(p.D), lax.stop_gradient(p.process)._solve(Quantity.ENTROPY, p.method)
     p.refuse(D.ill_conditioned, Status.ILL_CONDITIONED)
     p.refuse(phi.status == INFINITE, Status.SINGULAR_NOISE)

@@ -27,7 +27,7 @@ def spectral_density(p: Problem, omega: Frequency) -> Array:
 
 
 def resolvent(p: Problem, omega: Array) -> Array:
-    """(B + iω)⁻¹."""
+    """The resolvent (B + iω)⁻¹."""
     inverse = invert(p.B + 1j * omega[..., None, None] * p.one)
     p.refuse(inverse.ill_conditioned, Status.ILL_CONDITIONED)
     return inverse.value

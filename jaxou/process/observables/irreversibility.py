@@ -78,7 +78,7 @@ def typical_fdr(p: Problem) -> Array:
 
 @Formula
 def definite_noise(p: Problem) -> Factors:
-    """The factors of D, for what needs its inverse."""
+    """The Cholesky factors of D. Items with a singular D fail."""
     D = factor(p.D)
     p.refuse(~D.definite, Status.SINGULAR_NOISE)
     p.refuse(D.ill_conditioned, Status.ILL_CONDITIONED)
@@ -99,7 +99,7 @@ def hermitian_form(p: Problem) -> Array:
 
 
 def in_symmetric_frame(p: Problem, Q: Array, root: Array) -> Array:
-    """H, from Q whitened by any root of D."""
+    """H = −i D^(−1/2) Q D^(−1/2), from any R with R Rᵀ = D and the whitened matrix R⁻¹ Q R⁻ᵀ."""
     rotation, accurate = spectra.polar_factor(root)
     p.refuse(~accurate, Status.ILL_CONDITIONED)
     return -1j * antisymmetric_part(rotation @ Q @ rotation.mT)
@@ -148,7 +148,7 @@ def fdr_spectrum(p: Problem) -> Array:
 
 
 def _unit_noise(p: Problem) -> tuple[Array, Array]:
-    """Variables T x whose noises are independent and 1 or 0, and which of them have noise."""
+    """A matrix T that makes T D Tᵀ diagonal with entries 1 or 0, and a mask of the ones."""
     R, W = factor(p.D)[:2]
     empty = (jnp.stack([W, W.mT]) == 0).all(axis=-1)
     # Each variable that W leaves out, less its share of the others' noise, fills an empty row.

@@ -25,13 +25,16 @@ class Unbound(Protocol):
 
 
 class Method(Protocol[Bound]):
+    """A class attribute that has the type `Bound` on a process, and `Unbound` on the class."""
+
     @overload
     def __get__(self, process: None, owner: type, /) -> Unbound: ...
     @overload
     def __get__(self, process: object, owner: type, /) -> Bound: ...
 
 
-# The keywords for an array, for a `Solution` and for either. The last three are for solves.
+# The keywords of a call that returns an array, a `Solution`, or either. Those that end in `By`
+# also have `method`.
 Plain = TypedDict("Plain", {"full_output": Literal[False]}, total=False)  # noqa: UP013
 Full = TypedDict("Full", {"full_output": Literal[True]})  # noqa: UP013
 Either = TypedDict("Either", {"full_output": bool})  # noqa: UP013

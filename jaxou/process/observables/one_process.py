@@ -16,7 +16,7 @@ from jaxou.process.observables.signatures import kind_of
 
 
 def takes_a_batch(formula: Callable[..., Any]) -> bool:
-    """Whether its first argument is a `Problem`, as in the built-in formulas."""
+    """Whether a formula's first argument is a `Problem`, as in the built-in ones."""
     first, *_ = inspect.signature(formula).parameters.values()
     return (get_origin(first.annotation) or first.annotation) is Problem
 
@@ -36,7 +36,7 @@ def for_a_batch(
                 result = _traced(formula, process, arguments)
             value, own = result[:2] if isinstance(result, tuple) else (result, 0)
             value, is_infinite = check(value, process), jnp.array(False)
-            for x in solutions:  # ∞ is an answer only if it comes from one, and else an overflow
+            for x in solutions:  # ∞ is an overflow, unless an observable that was called is ∞
                 is_infinite |= jnp.isposinf(x.value).any() & jnp.isposinf(value).all()
             statuses = [x.status.max(initial=0) for x in solutions]
             status = first_failure(*statuses, jnp.asarray(own, jnp.int8), (is_infinite, INFINITE))

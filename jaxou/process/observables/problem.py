@@ -31,6 +31,7 @@ class Problem(Generic[Subject]):
         self.n = process._n
         """The number of variables. In a sweep, the arrays may have padding beyond them."""
         self.known: dict[object, Any] = {}
+        """The results of the formulas without arguments, so that each is computed once."""
         self._checks: list[Array | tuple[Array, Status]] = []
         self._residual: Array | None = None
 
@@ -66,7 +67,7 @@ class Problem(Generic[Subject]):
         self._checks.append((failed, status))
 
     def accept(self, solution: Solution) -> Array:
-        """The value of a solution, whose failures become the problem's."""
+        """Return the value of a solution, and note its failures and its residual."""
         self.require(solution.status)
         self._residual = solution.residual if self._residual is None else self._residual
         return solution.value
@@ -98,9 +99,12 @@ class Shortcut(NamedTuple):
     always: bool = False
     """Whether it also serves when the caller names a dense method."""
     all_sizes: Callable[..., Solution] | None = None
-    """From a process and increasing sizes up to its own, to the values at those, on a last axis."""
+    """Given a process and increasing sizes up to its own, it returns the value at each size.
+
+    The sizes are on the last axis. A sweep over N then takes one pass.
+    """
     is_users: bool = False
-    """Whether it is a user's, which knows nothing of padding and relies on the constructor."""
+    """Whether a user wrote it. It then gets no padding, and no subclass with another `__init__`."""
 
 
 class Formula(Generic[Arguments, Result]):
@@ -125,7 +129,7 @@ class Formula(Generic[Arguments, Result]):
         return p.known[self]
 
     def shortcut_of(self, kind: type[Process], method: str) -> Shortcut | None:
-        """The nearest one that this class has or inherits, and that still holds for it."""
+        """The shortcut that this class has or inherits, or None if the general formula applies."""
         for model in kind._models():
             shortcut = vars(model).get("_shortcuts", {}).get(self)
             if shortcut and shortcut.is_users and kind.__init__ is not model.__init__:

@@ -35,7 +35,7 @@ def spectral_gap(p: Problem) -> Array:
 
 
 def _eigenvalues(p: Problem) -> tuple[Array, Array]:
-    """Sorted, with any padding last, and how far beyond round-off each may be wrong."""
+    """The sorted eigenvalues of B, with any padding last, and their errors beyond round-off."""
     p.require(p.process._validity())
     size = abs(lax.stop_gradient(p.B)).sum(axis=-1).max(axis=-1, initial=0)[..., None]
     beyond = jnp.where(p.inside, 0, size * (2 + jnp.arange(p.process.N, dtype=size.dtype)))
@@ -75,7 +75,7 @@ def covariance_at(p: Problem, t: Time, S0: Covariance | None = None) -> Array:
 
 
 def evolved_state(p: Problem, t: Array, S0: Array | None) -> tuple[Array, Array]:
-    """G(t) and S(t)."""
+    """The propagator G(t), and the covariance S(t) that grows from S0."""
     G, W, status = evolution(p, t, True)
     assert W is not None
     p.require(p.process._validity())

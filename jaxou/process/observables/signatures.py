@@ -10,7 +10,7 @@ from jaxou.transforms.devices import Kind
 
 
 def kind_of(parameter: inspect.Parameter) -> Kind:
-    """The kind that the annotation declares. Without one, all but the states are like times."""
+    """Whether an argument is a time, a number or a state, by its annotation or else by its name."""
     for declared in (parameter.annotation, *get_args(parameter.annotation)):
         if get_origin(declared) is Annotated and isinstance(get_args(declared)[1], Kind):
             return get_args(declared)[1]
@@ -19,7 +19,7 @@ def kind_of(parameter: inspect.Parameter) -> Kind:
 
 
 def public_signature(arguments: Iterable[inspect.Parameter], solves: bool) -> inspect.Signature:
-    """The arguments of a formula, after the process and before `method` and `full_output`."""
+    """The signature of the method: self, the formula's arguments, `method` and `full_output`."""
     make, keyword = inspect.Parameter, inspect.Parameter.KEYWORD_ONLY
     parameters = [make("self", make.POSITIONAL_OR_KEYWORD)]
     for x in arguments:

@@ -37,12 +37,12 @@ def log_density(p: Problem, x: State) -> Array:
 
 @Formula
 def factors(p: Problem, covariance: Array) -> Factors:
-    """The root and the whitening of a covariance of the process's variables."""
+    """Factors R and W of a covariance C of the variables, with R Rᵀ = C and W C Wᵀ = 1."""
     return factor(covariance)
 
 
 def stationarity(p: Problem) -> Array:
-    """Fail where there is no stationary state. The value is only good for being finite."""
+    """Fail where there is no stationary state. The value, max |S|, only shows an overflow."""
     return abs(covariance(p)).max(axis=(-2, -1), initial=0)
 
 

@@ -54,7 +54,10 @@ def entropy_production_at(p: Problem, t: Time, x0: State, S0: Covariance | None 
 def _without_cancellation(
     p: Problem, J: Array, terms: Array, B: Array, G: Array, S0: Array | None
 ) -> tuple[Array, Array]:
-    """Late on, J = J(∞) + B G (S0 − S(∞)) Gᵀ has smaller terms. The derivatives stay those of J."""
+    """J and the size of its terms, by a formula that does not cancel at late times.
+
+    There, J = J(∞) + B G (S0 − S(∞)) Gᵀ has smaller terms. The derivatives stay those of B S − D.
+    """
     B, G, S0 = lax.stop_gradient((B, G, jnp.zeros_like(J) if S0 is None else S0))
     limit = Problem(lax.stop_gradient(p.process), p.method)
     S, current = covariance(limit), irreversible_current(limit)

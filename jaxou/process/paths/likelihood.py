@@ -49,11 +49,12 @@ class Belief(NamedTuple):
 
 
 def predict(belief: Belief, G: Array, W: Array) -> Belief:
+    """Kalman's prediction: advance the state by a step with the propagator G and the noise W."""
     return Belief(apply(G, belief.mean), symmetric_part(congruence(G, belief.covariance)) + W)
 
 
 def update(belief: Belief, readings: Array, noise: Array) -> tuple[Belief, Array, Array]:
-    """Take in one sample, whose noise has these variances, a variable at a time.
+    """Kalman's update: condition on one sample, a variable at a time. `noise` holds variances.
 
     Also gives the error with which each reading was predicted, and that error's variance. These
     are independent, and are 0 and 1 for a reading that is NaN.
@@ -182,7 +183,7 @@ def _items(
 
 
 def _filtered(p: Problem, steps: Array, which: Array, x: Array, noise: Array) -> Array:
-    """Sample k follows the one before it after a time steps[which[k]]."""
+    """ln P of the samples x, where sample k follows the previous one after steps[which[k]]."""
     p.refuse(jnp.isinf(x).any(axis=(-2, -1)), Status.NOT_FINITE)
     p.refuse(~jnp.isfinite(steps).all(-1) | ~jnp.isfinite(noise).all(-1), Status.NOT_FINITE)
     p.refuse((steps < 0).any(axis=-1) | (noise < 0).any(axis=-1), Status.NOT_POSITIVE)
@@ -209,7 +210,7 @@ def _filtered(p: Problem, steps: Array, which: Array, x: Array, noise: Array) ->
 
 
 def _rounding(P: Array, readings: Array, noise: Array) -> Array:
-    """In each variance that `update` gives, which may be a difference of other variables' terms."""
+    """The round-off in each variance that `update` gives, where large terms may cancel."""
     spreads = jnp.sqrt(abs(diagonal(P)))
     one_at_a_time = jnp.moveaxis(spreads[..., None] * jnp.eye(P.shape[-1], dtype=bool), -2, 0)
     terms = update(Belief(one_at_a_time, P), 0 * readings, noise)[1]

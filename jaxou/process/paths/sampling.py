@@ -25,7 +25,7 @@ from jaxou.transforms.promotion import program
 def sample(
     process: Process, key: Array, times: ArrayLike, x0: ArrayLike | None, method: str
 ) -> Solution:
-    """Check the arguments of `OUProcess.sample`, and draw."""
+    """Check the arguments of `OUProcess.sample`, and draw the trajectories."""
     if not isinstance(key, Array):
         raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r:.40}")
     times = as_numeric("times", times, real=True)

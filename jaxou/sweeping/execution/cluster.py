@@ -23,7 +23,7 @@ _UNPACKING = threading.Lock()
 
 
 def _release() -> str:
-    """Checkouts share a version number, so the sources count too."""
+    """jaxou's version with a hash of its sources, since checkouts share a version number."""
     sources = sorted(Path(runtime.__file__).parents[1].rglob("*.py"))
     digest = hashlib.sha256("".join(x.read_text("utf-8") for x in sources).encode())
     return f"{runtime.VERSION} (sources {digest.hexdigest()[:12]})"
@@ -33,8 +33,10 @@ RELEASE = _release()
 
 
 class _Job(NamedTuple):
+    """What a worker needs to rebuild the plan, and to check that it has the caller's model."""
+
     run: str
-    """New each time, so that a worker never takes a plan from an earlier sweep."""
+    """A new identifier for each sweep, so that a worker never reuses an earlier plan."""
     settings: Settings
     recipe: bytes
     chunk_shape: dict[str, int]
@@ -47,7 +49,7 @@ class _Job(NamedTuple):
 def run(
     plan: Plan, chunks: Iterable[Chunk], stage: workers.Stage | None, client: distributed.Client
 ) -> Iterator[workers.Done]:
-    """As `workers.run_locally`. Dask gives the chunks of a worker that dies to another."""
+    """Yield each chunk with its results. Dask gives those of a worker that dies to another."""
     described = identity.describe(plan), *_examine(plan)
     recipe = cloudpickle.dumps(plan.recipe)
     # As bytes, so that the scheduler need not import the model, and a worker can cache by value.
@@ -61,12 +63,16 @@ def run(
 
 
 def _examine(plan: Plan) -> tuple[inventory.Inventory, list[float]]:
+    """Record what the model reads and what it builds, for the caller and a worker to compare."""
     before, probe = inventory.take(plan.model), identity.probe(plan)
     return inventory.unchanged(before, inventory.take(plan.model)), probe
 
 
 def _task_for(release: str) -> Callable[[bytes, Chunk], workers.Done]:
-    """An inner function travels by value, so it runs beside any other jaxou."""
+    """The function that workers run, which first checks that they have this release.
+
+    It is an inner function, so it is pickled by value and runs whichever jaxou a worker has.
+    """
 
     def compute_chunk(job: bytes, chunk: Chunk) -> Any:
         import importlib

@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 Inventory = dict[tuple[str, str], str | np.ndarray]
-"""By name and kind: the digest of some code, a text, or numbers."""
+"""For each (name, kind) that a model reads: a hash of code, a text, or an array of numbers."""
 _Parts = Iterator[tuple[str, object]]
 
 _CODE = f"code for {sys.implementation.cache_tag}"
@@ -38,7 +38,7 @@ _WRAPPED = {
 
 
 def take(model: object) -> Inventory:
-    """Follow the model's names through the user's own modules, nearest first."""
+    """List the code and the values that a model reaches in the user's own modules."""
     inner = model
     while isinstance(inner, functools.partial):
         inner = inner.func
@@ -62,12 +62,12 @@ def take(model: object) -> Inventory:
 
 
 def unchanged(before: Inventory, after: Inventory) -> Inventory:
-    """Without what calling the model alters, such as its counters."""
+    """Drop the entries that calling the model has altered, such as its counters."""
     return {key: x for key, x in after.items() if _same(before.get(key, x), x)}
 
 
 def difference(caller: Inventory, worker: Inventory) -> str | None:
-    """The first one, in words. What only one side has, such as an entry of a cache, is none."""
+    """Describe the first difference. What only one side has, such as a cached value, is ignored."""
     for (name, kind), here in caller.items():
         there = worker.get((name, kind), here)
         if not _same(here, there):
@@ -81,6 +81,7 @@ def difference(caller: Inventory, worker: Inventory) -> str | None:
 
 
 def _parts(name: str, value: Any, package: str) -> _Parts:
+    """The objects that a value holds or refers to, each with a name for messages."""
     wrapped = next((keys for kind, keys in _WRAPPED.items() if isinstance(value, kind)), ())
     if wrapped:
         yield name, getattr(value, wrapped[0])
@@ -111,7 +112,7 @@ def _parts(name: str, value: Any, package: str) -> _Parts:
 
 
 def _read_by(name: str, function: FunctionType, package: str) -> _Parts:
-    """Its closure, the globals that it does not assign to, and what it takes from modules."""
+    """What a function reads: its closure, globals it does not assign, and attributes of modules."""
     steps = [step for code in _codes(function.__code__) for step in dis.get_instructions(code)]
 
     def named_by(*operations: str) -> list[str]:
@@ -145,7 +146,7 @@ def _public(members: Mapping[str, object]) -> _Parts:
 
 
 def _is_own(module: str | None, package: str) -> bool:
-    """Whether it belongs to the model's own package, or is not installed."""
+    """Whether a module is the user's: in the model's own package, or not an installed one."""
     top = str(module).partition(".")[0]
     if top in ("jaxou", "jax", "jaxlib") or top in sys.stdlib_module_names:
         return False
@@ -161,7 +162,7 @@ def _codes(code: CodeType) -> Iterator[CodeType]:
 
 
 def _digest(function: CodeType) -> str:
-    """Of what runs, which may be older than the file. Comments and line numbers do not count."""
+    """Hash the bytecode, which may be older than the file. Comments and lines do not count."""
     parts = []
     for code in _codes(function):
         constants = (x for x in code.co_consts if not isinstance(x, CodeType))

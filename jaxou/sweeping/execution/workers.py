@@ -18,9 +18,11 @@ Stage = Callable[[Sequence[slice], Results], dict[str, str]]
 
 
 class Done(NamedTuple):
+    """A chunk that has been computed, with its results or the files that hold them."""
+
     chunk: Chunk
     results: Results
-    """Only the status, if the rest is in files."""
+    """The values of each variable, or only the status if they were written to files."""
     files: dict[str, str]
 
 
@@ -37,7 +39,7 @@ def local_slots() -> list[Any]:
 
 
 def run_locally(plan: Plan, chunks: Iterable[Chunk], stage: Stage | None) -> Iterator[Done]:
-    """Each chunk with its results, in any order."""
+    """Compute the chunks in threads, and yield each with its results as it finishes."""
     slots: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for device in local_slots():
         slots.put(device)
@@ -83,6 +85,7 @@ def bounded(
 
 
 def hand_in(plan: Plan, chunk: Chunk, results: Results, stage: Stage | None) -> Done:
+    """Package a chunk's results, and write them to files first if the sweep has a store."""
     if stage is None:
         return Done(chunk, results, {})
     return Done(chunk, {"status": results["status"]}, stage(plan.region(chunk), results))

@@ -20,11 +20,13 @@ Block = dict[str, slice]
 
 @dataclass(frozen=True)
 class Table:
-    """A parameter given by its values. They run along the first axis if `axes` has an entry."""
+    """A parameter given by its values, which run along the first axis if it is swept."""
 
     values: np.ndarray
     axes: dict[str, np.ndarray]
+    """The swept dimension with its coordinates, or nothing for a fixed parameter."""
     own_dims: tuple[str, ...] = ()
+    """The dimensions that one value has, such as "site" for a temperature profile."""
 
     def own_shape(self, N: int | None) -> tuple[int, ...]:
         return self.values.shape[len(self.axes) :]
@@ -111,7 +113,7 @@ class Grid:
         return {dim: len(values) for dim, values in self.axes.items() if dim != "N"}
 
     def block_shape(self, limit: int) -> dict[str, int]:
-        """A box of at most `limit` points that divides the grid about evenly."""
+        """The shape of a block of at most `limit` points that divides the grid about evenly."""
         shape = {}
         for dim, length in reversed(self.shape.items()):
             shape[dim] = math.ceil(length / math.ceil(length / max(limit, 1)))
@@ -125,7 +127,7 @@ class Grid:
         return {dim: i.ravel() for dim, i in zip(block, box, strict=True)}
 
     def corner(self, N: int | None) -> tuple[Points, Points]:
-        """The first point."""
+        """The model's parameters and the observables' arguments at the first point of the grid."""
         return self.take(dict.fromkeys(self.shape, np.zeros(1, int)), N, 1)
 
     def take(
@@ -164,6 +166,7 @@ def _sizes(value: ArrayLike) -> list[int]:
 
 
 def _parameter(name: str, value: Any, rank: int) -> Table | Profiles:
+    """Decide from its name and its shape which axis of a parameter is swept."""
     if isinstance(value, Column):
         values = np.array(as_numeric(name, value.values, real=True))
         own = [f"{name}_axis{i}" for i in range(values.ndim - 1)]
@@ -195,7 +198,7 @@ def _parameter(name: str, value: Any, rank: int) -> Table | Profiles:
 
 
 def _arrays(name: str, value: ArrayLike, rank: int) -> Table:
-    """One vector or matrix, or a stack of them."""
+    """A parameter that is one fixed vector or matrix, or a stack of them to sweep over."""
     values = np.array(as_numeric(name, value, real=True))
     own_dims = (f"{name}_row", f"{name}_column")[:rank]
     if values.ndim - len(own_dims) not in (0, 1):
@@ -210,7 +213,7 @@ def _family(profile: Profile) -> Profiles:
 
 
 def _profile_list(profiles: Sequence[Any]) -> Profiles:
-    """One dimension, labelled by each profile's description. Swept parameters are spelt out."""
+    """Make one dimension of a list of profiles, with an entry for each set of parameters."""
     if not all(isinstance(profile, Profile) for profile in profiles):
         raise ValueError("T must list either profiles from jaxou.profiles or arrays, not both")
     members = [

@@ -1,4 +1,4 @@
-"""From a model and points of the grid to a batch of processes, for a few buckets of sizes.
+"""Build batches of processes from points of the grid, with similar sizes N grouped in buckets.
 
 Each bucket is one compiled program. Its sizes are padded to the largest and told apart by a traced
 integer, so that sweeping N does not cost a compilation per size.
@@ -44,9 +44,9 @@ class Bucket:
 
     samples: Samples
     prepare: Callable[[int | None, Points], Any]
-    """On the host: from N and the points to arrays whose shapes do not depend on N."""
+    """Runs on the host, and turns N and the points into arrays whose shapes do not depend on N."""
     build: Callable[[Array, Any], OUProcess]
-    """Traced: from N and those arrays to the processes."""
+    """Runs in the compiled program, and builds the batch of processes from N and those arrays."""
 
 
 def complete_arguments(
@@ -82,7 +82,7 @@ def aligned(
     arguments: Collection[str] = (),
     labels: Labels | None = None,
 ) -> dict[str, Any]:
-    """A grid drops labels, so first match the parameters of a class, and the observables' states.
+    """Put labelled parameters and states in one order, since the grid keeps only their values.
 
     `labels` are those of the model's variables.
     """
@@ -101,7 +101,7 @@ def aligned(
 
 
 def sample_sizes(model: ModelFunction, grid: Grid, differentiable: bool) -> tuple[Samples, bool]:
-    """Check that the model builds. Returns its samples, and whether JAX can trace it."""
+    """Build the model at each size. Return what it gave, and whether JAX can trace it."""
     if grid.sizes != [None] and not (accepts(model, "N") or grid.has_profiles):
         raise ValueError(
             f"{model_name(model)} takes no N. To sweep the size of a network, give T as a family "
@@ -132,7 +132,7 @@ def sample_sizes(model: ModelFunction, grid: Grid, differentiable: bool) -> tupl
 def make_buckets(
     model: ModelFunction, grid: Grid, samples: Samples, traceable: bool, padded: bool
 ) -> dict[int | None, Bucket]:
-    """The bucket of each size. Unless the sizes may be `padded`, each has its own."""
+    """Group the sizes, and return the bucket of each. Without padding, each has its own."""
     kinds: dict[Any, Samples] = {}
     for N, sample in samples.items():
         kinds.setdefault((sample.kind, sample.dtype, padded or N), {})[N] = sample
@@ -149,6 +149,7 @@ def make_buckets(
 
 
 def _group(samples: Samples) -> Iterator[Samples]:
+    """Split the sizes into groups that span at most a factor of 2, but for the smallest."""
     remaining = sorted(samples.items(), key=lambda pair: pair[1].N)
     while remaining:
         largest = remaining[-1][1].N
@@ -184,7 +185,7 @@ def _pad_profile(capacity: int, N: int | None, points: Points) -> Points:
 
 
 def _traced_bucket(model: ModelFunction, grid: Grid, samples: Samples) -> Bucket:
-    """A user's model needs a static N, so each size is a branch, and all share the solver."""
+    """The bucket of a model that needs a static N: it branches on N, and shares the solver."""
     sizes = list(samples)
 
     def branch(N: int | None, points: Points) -> OUProcess:
@@ -207,7 +208,7 @@ def _traced_bucket(model: ModelFunction, grid: Grid, samples: Samples) -> Bucket
 
 
 def _host_bucket(model: ModelFunction, samples: Samples) -> Bucket:
-    """A model written with NumPy is called point by point. The solves are still batched."""
+    """The bucket of a model written with NumPy, built point by point and solved as a batch."""
     pad = jax.jit(partial(_pad_process, samples))
 
     def prepare(N: int | None, points: Points) -> OUProcess:

@@ -17,7 +17,7 @@ ModelFunction = Callable[..., OUProcess]
 
 
 class Sample(NamedTuple):
-    """What a model has returned. It holds no array, so it may outlive a trace."""
+    """The class and the size of the process that a model returned, without its arrays."""
 
     kind: type[OUProcess]
     N: int
@@ -33,7 +33,7 @@ Samples = dict[int | None, Sample]
 def sample_model(
     model: ModelFunction, N: int | None, point: Points, grid: Grid, differentiable: bool
 ) -> tuple[Sample, bool]:
-    """The model at one point, and whether JAX can trace it."""
+    """Build the model at one point. Return what it gave, and whether JAX can trace it."""
     result: list[Sample | Exception] = []
     try:
         jax.eval_shape(lambda point: result.append(_describe(call(model, N, point))), point)
@@ -88,11 +88,12 @@ def constructor_of(model: ModelFunction) -> Constructor:
 
 
 def is_named_model(model: ModelFunction) -> bool:
-    """Whether its name alone says which processes it builds, now and in any other run."""
+    """Whether it is a built-in class that its name identifies, in this run and in any other."""
     return isinstance(model, type) and constructor_of(model).any_size
 
 
 def plain(point: Points) -> Points:
+    """The point with Python numbers and writable arrays, for a model written with NumPy."""
     return {name: x.copy() if x.ndim else x.item() for name, x in point.items()}
 
 

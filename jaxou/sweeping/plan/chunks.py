@@ -30,7 +30,7 @@ _FILLS_A_GPU = 2**16  # evaluations; with fewer, it mostly waits for its launche
 
 
 class Chunk(NamedTuple):
-    """A block of the grid at one position along N. None is for all sizes, or for listed ones."""
+    """A block of the grid, at one position along N or, with None, at all the sizes it has."""
 
     block: Block
     position: int | None
@@ -79,7 +79,7 @@ class Plan:
         self.variables = {N: sample.N for N, sample in self._samples.items()}
         """For each value of N, the number of variables of the process."""
         self.precision = min(self.grid.dtype, *(sample.dtype for sample in self._samples.values()))
-        """That of the grid, unless a user's model builds its matrices in a lower one."""
+        """The dtype of the grid, or that of a user's model if it has a lower precision."""
 
         kinds = {sample.kind for sample in self._samples.values()}
         pairs = [(wanted, kind) for wanted in outputs.observables for kind in kinds]
@@ -183,7 +183,7 @@ class Plan:
         return tuple((chunk.block | {"N": along_N})[dim] for dim in self.grid.axes)
 
     def compute(self, chunk: Chunk, device: Any = None) -> dict[str, np.ndarray]:
-        """Each variable on a chunk, with its dimensions as in the result."""
+        """Compute each variable on a chunk, with its dimensions in the order of the result."""
         grid, extent = self.grid, block_extent(chunk.block)
         index, count = grid.indices(chunk.block), math.prod(extent)
         if grid.listed_sizes:
@@ -202,7 +202,7 @@ class Plan:
         return {k: np.moveaxis(x, len(extent), [*grid.axes].index("N")) for k, x in boxes.items()}
 
     def _blank(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
-        """A variable with nothing computed yet, on a box of that shape."""
+        """An array for a variable at points of that shape, filled with NaN or NOT_RUN."""
         own = tuple(self.dimensions[name][dim] for dim in self.own_dims[name])
         return np.full(
             shape + own, Status.NOT_RUN if name == "status" else np.nan, self.dtypes[name]
@@ -211,7 +211,7 @@ class Plan:
     def at_size(
         self, index: Mapping[str, np.ndarray], count: int, N: int | None, device: Any
     ) -> dict[str, np.ndarray]:
-        """Each variable at these points, over (point, N, its own dimensions).
+        """Compute each variable at these points of one size, with the axes (point, N, its own).
 
         The host has to keep up with a GPU, so the results are copied only where they must be.
         """
@@ -263,7 +263,7 @@ class Plan:
         return sizes
 
     def _bytes_per_point(self, bucket: Bucket) -> int:
-        """The memory of a point at the largest size. One that cannot fit alone is refused."""
+        """The memory that one point needs at the bucket's largest size. Raises if it cannot fit."""
         N = max(bucket.samples, key=self.variables.__getitem__)
         own, outputs = self._own_sizes(N), self.outputs
         point, arguments = self.grid.corner(N)

@@ -27,7 +27,7 @@ class Outputs:
 
     @property
     def arguments(self) -> set[str]:
-        """What the observables themselves take, such as times."""
+        """The names of the arguments that the observables themselves take, such as times."""
         return {key for wanted in self.observables for key in wanted.arguments}
 
     def by(self, observable: Observable[...]) -> tuple[str, ...]:
@@ -102,13 +102,13 @@ Solve = Callable[[dict[str, Array]], tuple[Array, Solution]]
 
 
 def _pull_back(solve: Solve, wrt: dict[str, Array]) -> tuple[Solution, dict[str, Array]]:
-    """Points are independent, so one reverse pass gives all their gradients."""
+    """Differentiate a scalar. Points are independent, so one reverse pass gives all gradients."""
     value, pull, solution = jax.vjp(solve, wrt, has_aux=True)
     return solution, pull(jnp.ones_like(value))[0]
 
 
 def _push_forward(solve: Solve, wrt: dict[str, Array]) -> tuple[Solution, dict[str, Array]]:
-    """One forward pass for each component of each parameter, at all points at once."""
+    """Differentiate an array, by a forward pass for each component of each parameter."""
     value, push, solution = jax.linearize(solve, wrt, has_aux=True)
     still = jax.tree.map(jnp.zeros_like, wrt)
     gradients = {}

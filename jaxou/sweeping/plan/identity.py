@@ -17,7 +17,7 @@ _PROBED_SIZES, _PROBED_POINTS = 4, 32
 
 
 class DifferentResultError(ValueError):
-    """A path holds something that a run would destroy."""
+    """The path holds another result, which this run would destroy."""
 
 
 def describe(plan: Plan) -> dict[str, Any]:
@@ -31,6 +31,7 @@ def describe(plan: Plan) -> dict[str, Any]:
 
 
 def describe_grid(grid: Grid) -> dict[str, Any]:
+    """The precision, the dimensions and a digest of each parameter's values, as JSON data."""
     values = {} if grid.sizes == [None] else {"N": digest(np.array(grid.sizes))}
     for name, parameter in grid.parameters.items():
         if isinstance(parameter, Profiles):
@@ -63,7 +64,7 @@ def probe(plan: Plan) -> list[float]:
             process = jax.jit(buckets[N].build)(np.int32(N or 0), buckets[N].prepare(N, points))
         leaves = jax.tree.leaves(process)
         if plan.own_formulas:  # in single precision, since machines round differently
-            with ThreadPoolExecutor(1) as pool:  # see `Program`
+            with ThreadPoolExecutor(1) as pool:  # `Program` must not run in the user's thread
                 found = pool.submit(plan.at_size, index, _PROBED_POINTS, N, None).result()
             values = (np.ascontiguousarray(found[name]) for name in plan.own_formulas)
             parts = (np.frexp(x.view(x.real.dtype)) for x in values)
@@ -95,11 +96,13 @@ def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str | No
 
 
 def same_model(stored: list[float], probed: list[float], precision: np.dtype) -> bool:
+    """Whether two results of `probe` agree to round-off."""
     tolerance = float(np.finfo(precision).eps) * 1e3
     return len(stored) == len(probed) and np.allclose(stored, probed, rtol=tolerance, atol=0)
 
 
 def digest(values: np.ndarray, extra: str = "") -> dict[str, str]:
+    """A hash of the values, with a short text that describes them in a message."""
     flat = values.astype("<f8").ravel() + 0.0
     ends = f"{flat.size} values from {flat[0]:g} to {flat[-1]:g}"
     data = f"{values.shape}{extra}".encode() + flat.tobytes()

@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 
 
 def grid_coordinates(grid: Grid) -> dict[str, Any]:
-    """The swept values and the fixed ones."""
+    """The values of the parameters, swept or fixed, as xarray's coordinates."""
     coords: dict[str, Any] = dict(grid.axes)
     if grid.listed_sizes:
         coords["N"] = ("point", np.array(grid.sizes))
@@ -30,7 +30,7 @@ def grid_coordinates(grid: Grid) -> dict[str, Any]:
 
 
 def coordinates(plan: Plan) -> dict[str, Any]:
-    """Those of the grid, and the paper's numbering of variables and resistors."""
+    """The grid's coordinates, with the variables numbered from 1 and the baths from 0."""
     coords = grid_coordinates(plan.grid)
     lengths = {dim: n for dims in plan.dimensions.values() for dim, n in dims.items()}
     for parameter in plan.grid.parameters.values():
@@ -54,7 +54,7 @@ def provenance(precision: str) -> dict[str, object]:
 
 
 def attributes(plan: Plan) -> dict[str, object]:
-    """What made the result of a sweep."""
+    """The attributes that record how a sweep's result was made."""
     made = provenance(plan.precision.name)
     made |= {"model": model_name(plan.model), "method": plan.outputs.method}
     made["spec"] = json.dumps(identity.describe(plan))

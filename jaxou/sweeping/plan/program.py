@@ -18,6 +18,8 @@ USER_CODE = threading.RLock()
 
 
 class Program:
+    """`evaluate` for one bucket of sizes, compiled on first use for each device and shape."""
+
     def __init__(
         self, outputs: Outputs, build: Callable[..., Any], all_sizes: tuple[int, ...] | None
     ) -> None:
@@ -40,7 +42,7 @@ class Program:
 
 
 def compiler_options() -> dict[str, Any]:
-    """LLVM's first level compiles a fifth sooner than its third, and these loops run as fast."""
+    """Choose LLVM's -O1, which compiles a fifth sooner than -O3 and runs these loops as fast."""
     level = "xla_backend_optimization_level"
     return {level: 1} if runtime.on_cpu() and level not in os.environ.get("XLA_FLAGS", "") else {}
 

@@ -1,4 +1,4 @@
-"""JAX's settings for a sweep. A `with` block sets them for one thread, so they have to travel."""
+"""The caller's JAX settings, carried to other threads and workers, where they would not hold."""
 
 import contextlib
 from collections.abc import Iterator

@@ -18,7 +18,7 @@ UNREADABLE = (ValueError, RuntimeError)
 
 
 def wrong_coordinates(path: Path, expected: Mapping[str, Any]) -> dict[str, bool]:
-    """Those that the store does not hold as given, each with whether its files are whole."""
+    """The coordinates that differ in the store, each with whether its files are intact."""
     group, wrong = layout.open_group(path), {}
     for name, values in xarray.Dataset(coords=expected).coords.items():
         array = layout.array_of(group, str(name)) if str(name) in group else None
@@ -45,6 +45,7 @@ def check(path: Path) -> None:
 
 
 def _lost(path: Path, group: zarr.Group, spec: Mapping[str, Any]) -> Iterator[str]:
+    """The names of the arrays that have a missing or corrupt file."""
     status, observables = layout.array_of(group, "status"), spec["observables"]
     done = [position for position in np.ndindex(status.cdata_shape) if _has(path, status, position)]
     for name, array in group.arrays():

@@ -39,7 +39,7 @@ class Staging:
     def __call__(
         self, region: Sequence[slice], results: Mapping[str, np.ndarray]
     ) -> dict[str, str]:
-        """For each variable, the name of the file."""
+        """Write a chunk's results into the run's folder, and return each variable's file name."""
         return {
             name: self.write(layout.encode(self.arrays[name], region, values)).name
             for name, values in results.items()
@@ -68,11 +68,12 @@ class Store:
         plan.use_chunks(dict(zip(plan.grid.axes, self._arrays["status"].chunks, strict=True)))
 
     def accept(self, chunk: Chunk, staged: Mapping[str, str]) -> None:
+        """Move a chunk's files from the run's folder into the store."""
         for name, file in self._files(chunk).items():
             _move(self.staging.folder / staged[name], file)
 
     def finished(self, chunk: Chunk) -> np.ndarray | None:
-        """The chunk's statuses if all its files are there and intact. Otherwise it is cleared."""
+        """The chunk's statuses if its files are intact. If not, delete them and return None."""
         region, files = self.plan.region(chunk), self._files(chunk).values()
         if all(file.exists() for file in files):
             with contextlib.suppress(*damage.UNREADABLE):
@@ -144,7 +145,7 @@ def _check_same(path: Path, stored: Mapping[str, Any], made: Mapping[str, Any], 
 
 
 def _create(path: Path, plan: Plan, attributes: Mapping[str, Any], staging: Staging) -> Metadata:
-    """In the folder itself, which keeps its permissions and any files of the user."""
+    """Make an empty store in the folder, which keeps its permissions and any files of the user."""
     files, unfinished = layout.skeleton(plan, attributes), path / _UNFINISHED
     root = json.loads(files[METADATA])
     listed = layout.members(
@@ -221,6 +222,7 @@ def _rearranged(plan: Plan, arrays: Mapping[str, Metadata]) -> Iterator[str]:
 
 
 def _check_case(path: Path, root: Metadata) -> None:
+    """Refuse names such as T and t if the file system would mix up their files."""
     keys = {name: x.get("chunk_key_encoding") for name, x in layout.members(root).items()}
     for one, other in itertools.combinations(keys, 2):
         alike = one.casefold() == other.casefold() and keys[one] == keys[other]

@@ -53,12 +53,12 @@ def array_of(group: zarr.Group, name: str) -> zarr.Array:
 
 
 def members(root: Metadata) -> dict[str, Metadata]:
-    """The metadata of each array, from that of the group."""
+    """The metadata of each array, read from the group's consolidated metadata."""
     return (root.get("consolidated_metadata") or {}).get("metadata", {})
 
 
 def skeleton(plan: Plan, attributes: Mapping[str, Any]) -> Files:
-    """A store with its coordinates, and no point computed."""
+    """The files of a store that has its coordinates, and no point computed yet."""
     dataset = xarray.Dataset(coords=labels.coordinates(plan), attrs=attributes)
     extra = " ".join(str(name) for name in dataset.coords if name not in dataset.dims)
     text = {k: x.astype(object) for k, x in dataset.coords.items() if x.dtype.kind == "U"}
@@ -95,7 +95,7 @@ def skeleton(plan: Plan, attributes: Mapping[str, Any]) -> Files:
 
 
 def encode(array: Metadata, region: Sequence[slice], values: np.ndarray) -> bytes:
-    """The file of one chunk."""
+    """The bytes of the file that holds one chunk of an array."""
     files: dict[str, Any] = {}
     target = zarr.Array.from_dict(StorePath(MemoryStore(files)), array)
     target.with_config({"write_empty_chunks": True})[tuple(region) or ...] = values
@@ -104,7 +104,7 @@ def encode(array: Metadata, region: Sequence[slice], values: np.ndarray) -> byte
 
 
 def chunk_file(array: zarr.Array, position: Sequence[int]) -> str:
-    """Within the store. Along the dimensions beyond the position, there is only one chunk."""
+    """The path within the store of the chunk at this position in the grid of chunks."""
     whole = (*position, *[0] * (array.ndim - len(position)))
     return f"{array.path}/{array.metadata.encode_chunk_key(whole)}"
 
