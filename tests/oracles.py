@@ -94,7 +94,7 @@ def stationary_mp(B, D):
 
 
 def spin_friction(N, K, V, ring):
-    """B from the equations of motion `sasym` and `scasym`."""
+    """B from the equations of motion (eqs. 3.17 and 4.5 of the paper)."""
     B = np.eye(N) + 0 * K * V
     for n in range(N):
         for neighbour, coupling in [(n - 1, K * (1 + V)), (n + 1, K * (1 - V))]:
@@ -133,7 +133,7 @@ def derivative(function, x, direction=1.0, step=1e-3):
 
 
 def chain_phi(N, K, V):
-    """`phin2`, `phin3` and `phin4`."""
+    """Φ for N = 2, 3 and 4 (eqs. 4.17, 4.20 and 4.21 of the paper)."""
     c = K**2 * (1 - V**2)
     if N == 2:
         return 2 * K**2 * V**2
@@ -144,7 +144,7 @@ def chain_phi(N, K, V):
 
 
 def chain_phi_one_way(N, K):
-    """`phiv1`: Φ at V = 1."""
+    """Φ at V = 1 (eq. 4.37 of the paper)."""
     with mpmath.workdps(30):
         term, total = mpmath.mpf(K) ** 2, 0
         for j in range(N):
@@ -154,7 +154,7 @@ def chain_phi_one_way(N, K):
 
 
 def ring_phi(N, K, V):
-    """The closed form of section `rfss`, for 0 < K < 1/2."""
+    """The closed form of eq. 3.32 of the paper, for 0 < K < 1/2."""
     mu = np.arccosh(1 / (2 * K))
     return N * (1 - np.tanh(mu) / np.tanh(N * mu / 2)) * V**2
 

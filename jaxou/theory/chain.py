@@ -44,11 +44,11 @@ __all__ = [
 N1 = float(
     special.gamma(0.25) ** 2 / 16 / np.sqrt(np.pi) * np.exp(np.pi / 4 + 0.5 - np.euler_gamma)
 )
-"""The finite part of the critical amplitude (`n1`), about 0.941080."""
+"""The finite part of the critical amplitude (eq. 4.30), about 0.941080."""
 
 
 def static_covariance(N: ArrayLike, K: ArrayLike, m: ArrayLike, n: ArrayLike) -> np.ndarray:
-    """S_mn at V = 0 (`smnsym`, and `ccrit` at K = ½), for |K| ≤ ½."""
+    """S_mn at V = 0 (eq. 4.2, and eq. 4.3 at K = ½), for |K| ≤ ½."""
     N, K, m, n = whole("N", N), coupling(K), whole("m", m), whole("n", n)
     m, n = np.minimum(m, n), np.maximum(m, n)
     require(n <= N, "m and n must be at most N")
@@ -56,21 +56,21 @@ def static_covariance(N: ArrayLike, K: ArrayLike, m: ArrayLike, n: ArrayLike) ->
 
 
 def spectrum(N: int, K: ArrayLike, V: ArrayLike) -> np.ndarray:
-    """B_k = 1 − 2K √(1 − V²) cos(kπ/(N + 1)) for k = 1 … N (`eqb`), on a last axis."""
+    """B_k = 1 − 2K √(1 − V²) cos(kπ/(N + 1)) for k = 1 … N (eq. 4.13), on a last axis."""
     N, V = one_size(N), real("V", V)
     width = 2 * real("K", K) * np.sqrt((1 - V) * (1 + V) + 0j)
     return 1 - width[..., None] * np.cos(np.pi * np.arange(1, N + 1) / (N + 1))
 
 
 def spectral_gap(N: ArrayLike, K: ArrayLike, V: ArrayLike) -> np.ndarray:
-    """The smallest real part of the spectrum (`gapchain`)."""
+    """The smallest real part of the spectrum (eq. 4.14)."""
     K, V = abs(real("K", K)), np.minimum(abs(real("V", V)), 1)
     root, sine = np.sqrt((1 - V) * (1 + V)), np.sin(np.pi / (2 * whole("N", N) + 2))
     return (1 - 2 * K) + 2 * K * (V**2 / (1 + root) + 2 * root * sine**2)
 
 
 def covariance(N: int, K: ArrayLike, V: ArrayLike) -> np.ndarray:
-    """S for N = 2 or 3 (section `fewn`), of shape (..., N, N)."""
+    """S for N = 2 or 3 (section 4.4), of shape (..., N, N)."""
     require(one_size(N) in (2, 3), "S has a closed form for N = 2 and 3 only; use SpinChain")
     K, V = _stable(N, K, V)
     c = K**2 * (1 - V**2)
@@ -87,7 +87,7 @@ def covariance(N: int, K: ArrayLike, V: ArrayLike) -> np.ndarray:
 
 
 def entropy_production(N: ArrayLike, K: ArrayLike, V: ArrayLike) -> np.ndarray:
-    """Φ for N = 2, 3 or 4 (`phin2`, `phin3`, `phin4`)."""
+    """Φ for N = 2, 3 or 4 (eqs. 4.17, 4.20, 4.21)."""
     N = whole("N", N)
     require(np.isin(N, [2, 3, 4]), "Φ has a closed form for N = 2, 3 and 4 only; use SpinChain")
     K, V = _stable(N, K, V)
@@ -98,9 +98,9 @@ def entropy_production(N: ArrayLike, K: ArrayLike, V: ArrayLike) -> np.ndarray:
 
 
 def amplitude(N: ArrayLike, K: ArrayLike) -> np.ndarray:
-    """Ω = lim Φ/V² as V → 0 (`eres1`), for |K| ≤ ½, in O(N).
+    """Ω = lim Φ/V² as V → 0 (eq. 4.24), for |K| ≤ ½, in O(N).
 
-    One of the two sums in `eres2` is done in closed form.
+    One of the two sums in eq. A.17 is done in closed form.
     """
 
     def one(N: float, K: float) -> float:
@@ -116,39 +116,39 @@ def amplitude(N: ArrayLike, K: ArrayLike) -> np.ndarray:
 
 
 def bulk_amplitude(K: ArrayLike) -> np.ndarray:
-    """ω = 1 − √(1 − 4K²) (`oser`), in Ω ≈ N ω + Ω_B."""
+    """ω = 1 − √(1 − 4K²) (eq. 4.26), in Ω ≈ N ω + Ω_B."""
     return ring.bulk_entropy_production(K, 1)
 
 
 def boundary_amplitude(K: ArrayLike) -> np.ndarray:
-    """Ω_B = ω + (4/π)(E − K) (`omegabdy`), with elliptic integrals of modulus 2K."""
+    """Ω_B = ω + (4/π)(E − K) (eq. 4.27), with elliptic integrals of modulus 2K."""
     K = coupling(K)
     return bulk_amplitude(K) - 16 * K**2 / (3 * np.pi) * special.elliprd(0, tanh_mass(K) ** 2, 1)
 
 
 def critical_boundary_amplitude(K: ArrayLike) -> np.ndarray:
-    """Ω_B ≈ (4/π)(ln(μ/4) + 1) + 1 as K → ½ (`bdylog`)."""
+    """Ω_B ≈ (4/π)(ln(μ/4) + 1) + 1 as K → ½ (eq. 4.28)."""
     return 4 / np.pi * (special.xlogy(1, ring.mass(K) / 4) + 1) + 1
 
 
 def critical_amplitude(N: ArrayLike) -> np.ndarray:
-    """Ω ≈ N − (4/π) ln(N/N₁) at K = ½, for large N (`critlog`)."""
+    """Ω ≈ N − (4/π) ln(N/N₁) at K = ½, for large N (eq. 4.29)."""
     N = whole("N", N)
     return N - 4 / np.pi * np.log(N / N1)
 
 
 def one_way_covariance(K: ArrayLike, m: ArrayLike, n: ArrayLike) -> np.ndarray:
-    """S_mn at V = 1 (`smn`), which does not depend on N."""
+    """S_mn at V = 1 (eq. 4.32), which does not depend on N."""
     return _along_diagonals(K, m, n, weighted=False)
 
 
 def one_way_irreversibility(K: ArrayLike, m: ArrayLike, n: ArrayLike) -> np.ndarray:
-    """Q_mn at V = 1 (`qmn`)."""
+    """Q_mn at V = 1 (eq. 4.35)."""
     return (whole("n", n) - whole("m", m)) * _along_diagonals(K, m, n, weighted=True)
 
 
 def one_way_entropy_production(N: ArrayLike, K: ArrayLike) -> np.ndarray:
-    """Φ at V = 1 (`phiv1`), in O(N)."""
+    """Φ at V = 1 (eq. 4.37), in O(N)."""
 
     def one(N: float, K: float) -> float:
         j = np.arange(N - 1)
@@ -158,20 +158,20 @@ def one_way_entropy_production(N: ArrayLike, K: ArrayLike) -> np.ndarray:
 
 
 def one_way_boundary_term(K: ArrayLike) -> np.ndarray:
-    """Φ_B = −2K²/√(1 − 4K²) at V = 1 (`phiv1bdy`), in Φ ≈ N φ + Φ_B."""
+    """Φ_B = −2K²/√(1 − 4K²) at V = 1 (eq. 4.38), in Φ ≈ N φ + Φ_B."""
     K = coupling(K)
     return quotient(-2 * K**2, tanh_mass(K), -np.inf)
 
 
 def scaling_function(x: ArrayLike) -> np.ndarray:
-    """F(x) = (x² + ½) erf(x)/x + exp(−x²)/√π. The paper misprints the ½ as 1."""
+    """F(x) = (x² + ½) erf(x)/x + exp(−x²)/√π (eq. 4.44). The paper misprints the ½ as 1."""
     x = real("x", x)
     ratio = quotient(special.erf(x), x, 2 / np.sqrt(np.pi))
     return (x**2 + 0.5) * ratio + np.exp(-(x**2)) / np.sqrt(np.pi)
 
 
 def one_way_scaling_entropy_production(N: ArrayLike, K: ArrayLike) -> np.ndarray:
-    """Φ ≈ N − √N F(√N μ) at V = 1, for large N and small μ. At K = ½ this is `phiv1c`."""
+    """Φ ≈ N − √N F(√N μ) at V = 1, for large N and small μ. At K = ½ this is eq. 4.42."""
     N = whole("N", N)
     return N - np.sqrt(N) * scaling_function(np.sqrt(N) * ring.mass(positive("K", K)))
 

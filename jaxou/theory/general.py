@@ -29,7 +29,7 @@ class TwoVariables(NamedTuple):
 
 
 def two_variables(B: ArrayLike, D: ArrayLike) -> TwoVariables:
-    """The solution of section `two`, for B and D of shape (..., 2, 2)."""
+    """The solution of section 2.10, for B and D of shape (..., 2, 2)."""
     B, D = _matrices(B, D)
     require(B.shape[-1] == 2, f"B and D must have shape (..., 2, 2), not {B.shape}")
     (a, b), (c, d) = np.moveaxis(B, (-2, -1), (0, 1))
@@ -57,13 +57,13 @@ def two_variables(B: ArrayLike, D: ArrayLike) -> TwoVariables:
 
 
 def biorthogonal_covariance(B: ArrayLike, D: ArrayLike) -> np.ndarray:
-    """S from the eigenvectors of B (`ssp`). An ill-conditioned eigenbasis is refused."""
+    """S from the eigenvectors of B (eq. 2.52). An ill-conditioned eigenbasis is refused."""
     values, right, noise = _in_eigenbasis(B, D)
     return (right @ (2 * noise / (values + values.mT)) @ right.mT).real
 
 
 def biorthogonal_irreversibility(B: ArrayLike, D: ArrayLike) -> np.ndarray:
-    """Q from the eigenvectors of B (`qsp`). An ill-conditioned eigenbasis is refused."""
+    """Q from the eigenvectors of B (eq. 2.54). An ill-conditioned eigenbasis is refused."""
     values, right, noise = _in_eigenbasis(B, D)
     return (right @ (noise * (values - values.mT) / (values + values.mT)) @ right.mT).real
 

@@ -32,21 +32,21 @@ __all__ = [
 Kind = Literal["RL", "RC"]
 
 RL_BULK_TRACE = 8 / np.pi - 2
-"""λ in Λ ≈ N λ + Λ_B (`lbandb`), about 0.546479."""
+"""λ in Λ ≈ N λ + Λ_B (eq. 5.33), about 0.546479."""
 RL_BOUNDARY_TRACE = 8 / np.pi + 1.5 - 4 * 2**0.5
 """Λ_B, about −1.610375."""
 RL_END_AMPLITUDE = 32 / (3 * np.pi) - 3
-"""The limit of Ω₀₀ (`w00`), about 0.395305."""
+"""The limit of Ω₀₀ (eq. 5.37), about 0.395305."""
 N2 = float(
     special.gamma(0.25) ** 2 / np.sqrt(128 * np.pi) * np.exp(5 * np.pi / 12 - np.euler_gamma)
 )
-"""The finite part of Λ for the RC network (`lambdacrit`), about 1.362670."""
+"""The finite part of Λ for the RC network (eq. 5.65), about 1.362670."""
 N3 = float(N2 * np.exp(np.pi / 24 + 0.5))
-"""The finite part of Ω₀₀ for the RC network (`omegacrit`)."""
+"""The finite part of Ω₀₀ for the RC network (eq. 5.67)."""
 
 
 def amplitude_matrix(kind: Kind, N: int) -> np.ndarray:
-    """Ω (`omegares`, `rcomegares`), of shape (N + 1, N + 1), in O(N² log N).
+    """Ω (eqs. 5.31, 5.60), of shape (N + 1, N + 1), in O(N² log N).
 
     Each product of two cosines is a sum of two, so the fourfold sum is a double cosine transform.
     """
@@ -60,7 +60,7 @@ def amplitude_matrix(kind: Kind, N: int) -> np.ndarray:
 
 
 def amplitude_trace(kind: Kind, N: ArrayLike) -> np.ndarray:
-    """Λ = tr Ω (`lambdares` and its RC counterpart), in O(N)."""
+    """Λ = tr Ω (eqs. 5.32, 5.61), in O(N)."""
 
     def rl(N: float) -> float:
         total = (_laplacian(N) ** 2 * _inner_sums(N)).sum() - 2 * N**2
@@ -104,18 +104,18 @@ def asymptotic_end_amplitude(kind: Kind, N: ArrayLike) -> np.ndarray:
 def disorder_entropy_production(
     kind: Kind, N: ArrayLike, mean: ArrayLike, std: ArrayLike, rate: ArrayLike = 1.0
 ) -> np.ndarray:
-    """⟨Φ⟩ ≈ rate · Λ (std/mean)² for weak, independent disorder (`phidis`, `phidisrl`)."""
+    """⟨Φ⟩ ≈ rate · Λ (std/mean)² for weak, independent disorder (eqs. 5.17, 5.49)."""
     strength = real("std", std) / positive("mean", mean)
     return positive("rate", rate) * amplitude_trace(kind, N) * strength**2
 
 
 def dual_covariance(S: ArrayLike, L: ArrayLike, C: ArrayLike) -> np.ndarray:
-    """The RC network's covariance L C S from the RL network's at the same T (`sdual`)."""
+    """The RC network's covariance L C S from the RL network's at the same T (eq. 5.45)."""
     return (positive("L", L) * positive("C", C))[..., None, None] * real("S", S)
 
 
 def two_loop_covariance(kind: Kind, T: ArrayLike, element: ArrayLike = 1.0) -> np.ndarray:
-    """S for N = 2 (`srl2`), where `element` is L or C."""
+    """S for N = 2 (eq. 5.20), where `element` is L or C."""
     T0, T1, T2 = _three(T)
     unit = positive("element", element) ** (-1 if _is_rl(kind) else 1) / 12
     cross = 2 * (T0 - 2 * T1 + T2) * unit
@@ -125,14 +125,14 @@ def two_loop_covariance(kind: Kind, T: ArrayLike, element: ArrayLike = 1.0) -> n
 def two_loop_irreversibility(
     kind: Kind, T: ArrayLike, R: ArrayLike = 1.0, element: ArrayLike = 1.0
 ) -> np.ndarray:
-    """Q for N = 2, where `element` is L or C. The paper misprints the sign for RC."""
+    """Q for N = 2 (eqs. 5.21, 5.52), where `element` is L or C. The RC sign is corrected."""
     (T0, _, T2), R, element = _three(T), positive("R", R), positive("element", element)
     q = (T2 - T0) * (R / (4 * element**2) if _is_rl(kind) else -1 / (12 * R) + 0 * element)
     return matrix([[0, -q], [q, 0]])
 
 
 def two_loop_entropy_production(kind: Kind, T: ArrayLike, rate: ArrayLike = 1.0) -> np.ndarray:
-    """Φ for N = 2 (`phirl2` and its RC counterpart)."""
+    """Φ for N = 2 (eqs. 5.22, 5.53)."""
     T0, T1, T2 = _three(T)
     shape = (T2 - T0) ** 2 / (T0 * T1 + T0 * T2 + T1 * T2)
     return positive("rate", rate) * shape / (4 if _is_rl(kind) else 12)

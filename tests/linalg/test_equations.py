@@ -1,4 +1,4 @@
-"""Values, types and batches of the two front doors."""
+"""Values, types and batches of the public solvers."""
 
 import re
 

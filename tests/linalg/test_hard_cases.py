@@ -84,7 +84,7 @@ def test_singular_up_to_round_off_is_never_accepted(rng, method, N):
 
 @pytest.mark.parametrize("method", DENSE)
 def test_far_from_normal_is_right_or_refused(rng, method):
-    """The solution grows as (2K)^2N along a one-way chain, whose recursion `srec` is exact."""
+    """The solution grows as (2K)^2N along a one-way chain, whose recursion (eq. 4.31) is exact."""
     borderline = np.linspace(0.93, 1.05, 8 if method == "kronecker" else 1000)
     N, couplings = 24, np.array([0.4, 0.7, *borderline, 1.5, 2.0, 4.0])
     S = np.zeros((len(couplings), N + 1, N + 1))

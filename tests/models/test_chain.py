@@ -65,7 +65,7 @@ def test_near_equilibrium(method):
     N, K = 20, 0.4
     k, m = np.array([p for p in itertools.product(range(1, N + 1), repeat=2) if sum(p) % 2]).T
     c, d = np.cos(np.pi * k / (N + 1)), np.cos(np.pi * m / (N + 1))
-    terms = (1 - c**2) * (1 - d**2) / ((1 - K * (c + d)) * (c - d) ** 2)  # `eres1`
+    terms = (1 - c**2) * (1 - d**2) / ((1 - K * (c + d)) * (c - d) ** 2)  # eq. 4.24
     phi = SpinChain(N, K, 1e-8).entropy_production(method=method)
     assert phi / 1e-16 == pytest.approx(16 * K**2 / (N + 1) ** 2 * terms.sum(), rel=1e-12)
 

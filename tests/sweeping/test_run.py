@@ -103,7 +103,7 @@ def test_a_table_of_profiles(rng):
 def test_one_profile_and_the_gradient_of_a_matrix():
     ds = sweep(RLNetwork, {"T": [1, 2, 4]}, observables="covariance", gradients="T")
     assert ds.d_covariance_d_T.dims == ("row", "column", "site")
-    assert_close(12 * ds.d_covariance_d_T.sel(row=1, column=1), [7, 4, 1], 1e-14)  # `srl2`
+    assert_close(12 * ds.d_covariance_d_T.sel(row=1, column=1), [7, 4, 1], 1e-14)  # eq. 5.20
 
 
 def test_profile_families_combine_with_n():

@@ -1,4 +1,4 @@
-"""A network's Φ in O(N²), exactly, at any temperatures. docs/solvers.md has the formula.
+"""A network's Φ in O(N²), exactly, at any temperatures. docs/methods.md has the formula.
 
 native/core/models/network.h is the twin. Here, arrays have the items on their last axis, so that
 every row of the double sum is a slice.

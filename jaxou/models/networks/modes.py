@@ -1,6 +1,6 @@
 """The networks in the sine basis, which diagonalises the Laplacian Δ of n loops.
 
-Arrays have room for N ≥ n loops, and are zero beyond n. See docs/solvers.md for the formulas.
+Arrays have room for N ≥ n loops, and are zero beyond n. See docs/methods.md for the formulas.
 """
 
 from collections.abc import Callable

@@ -77,7 +77,10 @@ def chain_entropy_production(p: Problem[SpinChain]) -> Array:
 
 @spectrum.shortcut(SpinChain)
 def chain_spectrum(p: Problem[SpinChain]) -> Array:
-    """`eqb`. Computed eigenvalues of this far from normal matrix would be wrong."""
+    """The eigenvalues of B, from eq. 4.13 of the paper.
+
+    B is so far from normal that numerical eigenvalues would be wrong.
+    """
     p.require(p.process._validity())
     K, V, n = p.process.K, p.process.V, p.n
     offset = jnp.minimum(2 * jnp.arange(1, p.process.N + 1) - n - 1, n - 1)
@@ -88,7 +91,7 @@ def chain_spectrum(p: Problem[SpinChain]) -> Array:
 
 @spectral_gap.shortcut(SpinChain)
 def chain_spectral_gap(p: Problem[SpinChain]) -> Array:
-    """`gapchain`, arranged so that it does not cancel near the critical point."""
+    """The gap, from eq. 4.14 of the paper, in a form that does not cancel near K = ½."""
     p.require(p.process._validity())
     real = (abs(p.process.V) < 1) & (p.n > 1)
     K, V = abs(p.process.K), jnp.where(real, p.process.V, 0)

@@ -1,7 +1,7 @@
 """The chain's Φ in O(N), for many sizes at once, as an integral over frequency.
 
 Φ = (KV)² (2/π) ∫₀^∞ f(ω) dω, with f = tr(Aᵀ G A Gᴴ), G = (B + iω)⁻¹, and A the antisymmetric
-part of B divided by KV. f obeys a recursion in the size. See docs/solvers.md.
+part of B divided by KV. f obeys a recursion in the size. See docs/methods.md.
 """
 
 from collections.abc import Callable

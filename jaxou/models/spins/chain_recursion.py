@@ -1,4 +1,4 @@
-"""The integrand of the chain's Φ and its derivatives, site by site. See docs/solvers.md.
+"""The integrand of the chain's Φ and its derivatives, site by site. See docs/methods.md.
 
 Arrays are real and of one shape, so that the compiler joins several sites into one kernel, which
 keeps the state in registers meanwhile. A complex number is a pair.
