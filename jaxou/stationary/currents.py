@@ -1,11 +1,12 @@
-"""The currents of a process, without cancellation near equilibrium.
+"""Solve for the currents of a process, without cancellation near equilibrium.
 
-An item is `direct` if it solves B Q + Q Bᵀ = 2A for Q itself. Most of those end after one solve,
-by a bound on its error. The others solve for S, and take J = B_even S − D from it.
+An item is called `direct` if it solves B Q + Q Bᵀ = 2A for the irreversibility Q itself, with A =
+(B D − D Bᵀ)/2. A bound on the error lets most of those end after one solve. The other items solve
+for the covariance S, and take the current J = B_even S − D from it.
 
-Whatever is left is corrected: the source, the solution and the residual are kept in twice the
-working precision, and the dense solver finds the correction. A model's B is rounded, so
-corrections would not bring it closer to the truth, and it gets none.
+Items that are not accurate yet are refined: the source, the solution and the residual are kept in
+twice the working precision, and the dense solver finds the correction. A built-in model's B is
+rounded, so refinement would not bring it closer to the truth, and it gets none.
 """
 
 from collections.abc import Callable
@@ -22,19 +23,24 @@ from jaxou.stationary.process import ScaledProcess
 from jaxou.transforms.tiling import redo, share, take
 
 Allowed = Callable[[ScaledProcess, Array, Array], Array]
-"""From A and Q, the norm of the error at which a direct item has settled."""
+"""A function of the process, A and Q, which gives the largest acceptable norm of Q's error."""
 
-_TOGETHER = 2**21  # entries; every item comes this way once, so they must fill a GPU
+_TOGETHER = 2**21
+"""The least number of entries solved at once. All items pass here, so they must fill a GPU."""
 _MOST_CORRECTIONS = 3
 _MOST_NOISE = 1e-3
-"""If round-off made more of the first A than this, its Q is dropped. Corrections would only
-shrink that Q, and never reach the 0 of an equilibrium."""
+"""If round-off is a larger fraction of the first A than this, the first Q is discarded.
+
+Corrections would only shrink that Q, and never reach the 0 of an equilibrium.
+"""
 
 
 class Currents(NamedTuple):
+    """The state of the solve and of its refinement, for each item."""
+
     A: Array
     X: Wide
-    """Q or S."""
+    """The solution so far: Q for a direct item, and S for the others."""
     step: Array
     """The last correction of X, or 0 if X has settled."""
     running: Array
@@ -43,11 +49,11 @@ class Currents(NamedTuple):
 
 
 class Current(NamedTuple):
-    """For the items that solve for S."""
+    """The current matrix J = B_even S − D with its error, for the items that solve for S."""
 
     J: Array
     uncertainty: Array
-    """The part of J that comes from the last correction."""
+    """The change in J from the last correction, which serves as its error estimate."""
     terms: Array
     """A bound on the terms of B_even S that does not depend on the units."""
 
@@ -58,38 +64,42 @@ class Current(NamedTuple):
         return cls(J, matmul(p.B_even, currents.step), terms)
 
     def beside_terms(self, matrix: Array) -> Array:
+        """The largest ratio of an entry of the matrix to the terms that cancel in J."""
         return jnp.where(self.terms > 0, abs(matrix) / self.terms, 0).max(axis=mx.MATRIX)
 
 
 def norm(matrix: Array) -> Array:
+    """The Frobenius norm of each matrix."""
     return jnp.sqrt(mx.inner(matrix, matrix))
 
 
 def exact_product(a: Array, b: Array) -> Wide:
+    """The matrix product a b in twice the working precision."""
     return subtract_products(Wide.of(jnp.zeros_like(a)), [a], [-b])
 
 
 def exact_skew(p: ScaledProcess) -> Wide:
-    """A = (B D − D Bᵀ)/2."""
+    """A = (B D − D Bᵀ)/2 in twice the working precision."""
     high, low = exact_product(p.B, p.D / 2)
     return Wide(high, low - low.mT).plus(-high.mT).normalized()
 
 
 def _mirrored(matrix: Wide, sign: Array) -> Array:
-    """matrix + sign · matrixᵀ."""
+    """matrix + sign · matrixᵀ, rounded to the working precision."""
     return Wide(*(m + sign * m.mT for m in matrix)).rounded()
 
 
 def _minus_product(total: Wide, a: Array, b: Wide) -> Wide:
+    """total − a b in twice the working precision."""
     high, low = subtract_products(total, [a], [b.high])
     return Wide(high, low - matmul(a, b.low))
 
 
 def solve_currents(p: ScaledProcess, direct: Array, allowed: Allowed) -> Currents:
-    """Each round gathers the items that have not settled."""
+    """Solve for Q where `direct` and for S elsewhere, and refine the items that need it."""
 
     def one_round(state: tuple[Array, Currents]) -> tuple[Array, Currents]:
-        """One loop serves the first solve too, so that the solver is compiled once."""
+        """Advance the running items. The first solve is a round too, so it is compiled once."""
         count, c = state
 
         def advance(items: Array) -> Currents:
@@ -109,7 +119,7 @@ def solve_currents(p: ScaledProcess, direct: Array, allowed: Allowed) -> Current
 def _advance(
     allowed: Allowed, first: Array, p: ScaledProcess, direct: Array, c: Currents
 ) -> Currents:
-    """The first solve or a correction, for items that are all running."""
+    """Take the first solve, or one correction, for items that are all still running."""
     accuracy, sign = Accuracy.of(p.B), jnp.where(direct, -1, 1).astype(p.B.dtype)[:, None, None]
 
     def plain(c: Currents) -> tuple[Currents, Array]:

@@ -1,4 +1,4 @@
-"""Φ and its gradient, from the currents.
+"""The entropy production Φ and its gradient, computed from the currents.
 
 With even variables and a definite D, Φ = Σ M Q entry by entry, where M = D⁻¹ A D⁻¹. Otherwise
 Φ = ‖W J Vᵀ‖², where W and V are the inverse roots of D and of S. Both are of second order in the
@@ -22,19 +22,20 @@ from jaxou.stationary.process import ScaledProcess
 
 
 class _Terms(NamedTuple):
-    """What one of the two formulas gives."""
+    """Φ from one of the two formulas, with the terms that its gradient needs."""
 
     phi: Array
     status: Array
     source: Array
-    """Of the adjoint equation Bᵀ Y + Y B = source."""
+    """The right side of the adjoint equation Bᵀ Y + Y B = source."""
     by_B: Array
+    """The part of ∂Φ/∂B that involves neither Y nor A."""
     by_D: Array
-    """The parts of the gradient that involve neither Y nor A."""
+    """The part of ∂Φ/∂D that involves neither Y nor A."""
 
 
 def entropy_production(p: ScaledProcess, with_gradient: bool) -> tuple[Solution, list[Array]]:
-    """In the units of p. The gradient is by B, by D and by a model's A."""
+    """Φ in the units of p, and on request its derivatives by B, by D and by a model's A."""
     direct = (p.noise.definite & (p.parity is None)) | p.request.is_model
 
     def allowed(p: ScaledProcess, A: Array, Q: Array) -> Array:
@@ -73,6 +74,7 @@ def _between_inverses(p: ScaledProcess, matrix: Array) -> Array:
 
 
 def _from_irreversibility(p: ScaledProcess, c: Currents) -> _Terms:
+    """Φ = Σ (D⁻¹ A D⁻¹)_mn Q_mn, for even variables and a definite D."""
     W, M, Q = p.noise.inverse, _between_inverses(p, c.A), c.X.high
     phi, error = mx.inner(M, Q), mx.inner(abs(M), mx.epsilon(Q) * abs(Q) + abs(c.step))
     by_D = 2 * matmul(matmul(W.mT, matmul(W, Q)), M)
@@ -83,6 +85,7 @@ def _from_irreversibility(p: ScaledProcess, c: Currents) -> _Terms:
 
 
 def _from_current(p: ScaledProcess, c: Currents, direct: Array) -> _Terms:
+    """Φ = ‖W J Vᵀ‖², for a process with odd variables or a singular D."""
     current, W = Current.of(p, c), p.noise.inverse
     # A variance that is only round-off may have either sign.
     moves = mx.outer((mx.diagonal(c.X.high) > 0) | (mx.diagonal(p.D) > 0))
@@ -115,7 +118,10 @@ def _from_current(p: ScaledProcess, c: Currents, direct: Array) -> _Terms:
 
 
 def _leak(p: ScaledProcess, current: Current, V: Array, scale: Array) -> Array:
-    """INFINITE if the current flows where there is no noise, so that no path can be reversed."""
+    """The status INFINITE where the current flows in a direction that has no noise.
+
+    No path can be reversed then, so Φ is infinite.
+    """
     null, noisy = p.noise.null_space, (mx.diagonal(p.D) > 0)[..., None, :]
     # The range of D is known to round-off, so any noisy variable may leak that much.
     reach = (abs(null) * noisy).max(axis=-1, keepdims=True)

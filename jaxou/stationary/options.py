@@ -1,4 +1,4 @@
-"""What the kernel for a stationary state can be asked for, as in core/stationary/process.h."""
+"""The static options of the kernel for a stationary state, as in core/stationary/process.h."""
 
 import enum
 from typing import NamedTuple
@@ -7,28 +7,32 @@ from jaxou.linalg.options import EquationOptions
 
 
 class Quantity(enum.IntEnum):
+    """The quantities that the kernel can compute."""
+
     COVARIANCE = 0
-    """S."""
+    """The covariance S."""
     SKEW = 1
     """A = (B D − D Bᵀ)/2, which needs no solve."""
     IRREVERSIBILITY = 2
-    """Q = B S − D."""
+    """The irreversibility Q = B S − D."""
     CURRENT = 3
-    """J = B_even S − D."""
+    """The current J = B_even S − D, where B_even couples only variables of one parity."""
     ENTROPY = 4
-    """Φ."""
+    """The entropy production Φ."""
     ENTROPY_GRADIENT = 5
     """Φ, and its derivatives by B, by D and by a model's A."""
 
 
-class Request(NamedTuple):
+class StationaryRequest(NamedTuple):
+    """Which quantity the kernel is to compute, and by which dense method."""
+
     method: str
     quantity: Quantity
     is_model: bool
-    """Whether B is known to be stable and D to be definite, but both are rounded and A is exact."""
+    """Whether this is a built-in model: B is stable, D definite, both rounded, and A exact."""
 
     @property
     def options(self) -> EquationOptions:
-        """For the dense solver."""
+        """The options for the Lyapunov equations that this request solves."""
         covariance = self.quantity == Quantity.COVARIANCE
         return EquationOptions(self.method, False, not self.is_model, covariance, self.is_model)

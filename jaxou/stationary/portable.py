@@ -1,4 +1,4 @@
-"""The kernel for a stationary state: each quantity, in the caller's units."""
+"""The portable kernel for a stationary state, which computes S, A, Q, J or Φ in `lax`."""
 
 import math
 
@@ -12,12 +12,12 @@ from jaxou.linalg.equations.accuracy import Accuracy
 from jaxou.linalg.options import forward_tolerance
 from jaxou.stationary import currents
 from jaxou.stationary.entropy import entropy_production
-from jaxou.stationary.options import Quantity, Request
+from jaxou.stationary.options import Quantity, StationaryRequest
 from jaxou.stationary.process import ScaledProcess
 
 
-def compute(*operands: Array, options: Request) -> list[Array]:
-    """The quantity, the parts of its gradient if any, the status and the residual."""
+def compute(*operands: Array, options: StationaryRequest) -> list[Array]:
+    """Return the quantity in the caller's units, any derivatives, the status and the residual."""
     batch = operands[0].shape[:-2]
     B, D, *third = (m.reshape(math.prod(batch), *m.shape[-2:]) for m in operands)
     p = ScaledProcess.of(options, B, D, *third)
@@ -47,7 +47,7 @@ def _skew(p: ScaledProcess) -> Solution:
 
 def _irreversibility(p: ScaledProcess) -> Solution:
     def allowed(p: ScaledProcess, A: Array, Q: Array) -> Array:
-        """Observables divide Q by the root of D, on both sides."""
+        """The acceptable error of Q, given that observables use D^(−1/2) Q D^(−1/2)."""
         return Accuracy.of(Q).promised * jnp.minimum(p.noise.least, 1) * currents.norm(Q)
 
     c = currents.solve_currents(p, jnp.ones(len(p.B), bool), allowed)

@@ -1,6 +1,6 @@
-"""S, Q and Φ from B and D, as one primitive with its derivative rules.
+"""S, Q and Φ from B and D, as one JAX primitive with its derivative rules.
 
-stationary/currents.py and entropy.py have the methods.
+currents.py and entropy.py in this folder explain the methods.
 """
 
 from collections.abc import Sequence
@@ -19,13 +19,13 @@ from jaxou.linalg.cholesky import factor
 from jaxou.linalg.equations.primitive import solve_tangent
 from jaxou.linalg.options import check_kronecker_memory, kronecker_unknowns
 from jaxou.stationary import portable
-from jaxou.stationary.options import Quantity, Request
+from jaxou.stationary.options import Quantity, StationaryRequest
 from jaxou.transforms.primitives import Results, define_kernel
 from jaxou.transforms.promotion import standard_promotion
 
 
 class ProcessArrays(NamedTuple):
-    """A process as the kernel sees it, with one batch shape."""
+    """The arrays that define a process for the kernel, all with one batch shape."""
 
     B: Array
     D: Array
@@ -35,17 +35,17 @@ class ProcessArrays(NamedTuple):
 
 
 def solve_stationary(quantity: Quantity, method: str, system: ProcessArrays) -> Solution:
-    """One quantity, with derivatives of any order. The status covers the validity of B and D."""
+    """Compute one quantity, differentiably to any order. The status also checks B and D."""
     if system.B.size == 0:
         batch = system.B.shape[:-2]
         empty = jnp.zeros(batch, system.B.dtype) if quantity == Quantity.ENTROPY else system.B
         return exact(empty, jnp.zeros(batch, jnp.int8))
     if method == "kronecker":
         check_kronecker_memory(kronecker_unknowns(system.B.shape, True), system.B.dtype)
-    return _solve(Request(method, quantity, system.A is not None), system)
+    return _solve(StationaryRequest(method, quantity, system.A is not None), system)
 
 
-def _results(B: Array, D: Array, *third: Array, options: Request) -> Results:
+def _results(B: Array, D: Array, *third: Array, options: StationaryRequest) -> Results:
     matrix, number = (B.shape[-2:], B.dtype), ((), B.dtype)
     values: dict[Quantity, Results] = {
         Quantity.ENTROPY: [number],
@@ -57,7 +57,7 @@ def _results(B: Array, D: Array, *third: Array, options: Request) -> Results:
 _kernel = define_kernel("stationary", (2, 2, 2), _results, portable.compute)
 
 
-def _run(request: Request, system: ProcessArrays) -> Sequence[Array]:
+def _run(request: StationaryRequest, system: ProcessArrays) -> Sequence[Array]:
     B, D, parity, A = system
     wanted = None if request.quantity == Quantity.COVARIANCE else A
     third = wanted if parity is None else parity[..., None, :]
@@ -65,14 +65,14 @@ def _run(request: Request, system: ProcessArrays) -> Sequence[Array]:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(request: Request, system: ProcessArrays) -> Solution:
+def _solve(request: StationaryRequest, system: ProcessArrays) -> Solution:
     return Solution(*_run(request, system))
 
 
 @_solve.defjvp
 @standard_promotion
 def _solve_jvp(
-    request: Request, primals: tuple[ProcessArrays], tangents: tuple[ProcessArrays]
+    request: StationaryRequest, primals: tuple[ProcessArrays], tangents: tuple[ProcessArrays]
 ) -> tuple[Solution, Solution]:
     (system,), (change,) = primals, tangents
     if request.quantity == Quantity.ENTROPY:
@@ -104,6 +104,7 @@ def _matrices(system: ProcessArrays) -> list[Array]:
 
 
 def _along(gradient: list[Array], change: ProcessArrays) -> Array:
+    """The change of Φ for a change of the matrices, to first order."""
     return reduce(jnp.add, map(mx.inner, gradient, _matrices(change)))
 
 
@@ -111,8 +112,8 @@ _Gradient = tuple[Solution, list[Array]]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_gradient(request: Request, system: ProcessArrays) -> _Gradient:
-    """Φ, and its derivatives by the `_matrices`."""
+def _with_gradient(request: StationaryRequest, system: ProcessArrays) -> _Gradient:
+    """Φ, and its derivatives by B, by D and by a model's A."""
     results = _run(request._replace(quantity=Quantity.ENTROPY_GRADIENT), system)
     phi, *gradient, status, residual = results
     return Solution(phi, status, residual), gradient
@@ -121,9 +122,12 @@ def _with_gradient(request: Request, system: ProcessArrays) -> _Gradient:
 @_with_gradient.defjvp
 @standard_promotion
 def _with_gradient_jvp(
-    request: Request, primals: tuple[ProcessArrays], tangents: tuple[ProcessArrays]
+    request: StationaryRequest, primals: tuple[ProcessArrays], tangents: tuple[ProcessArrays]
 ) -> tuple[_Gradient, _Gradient]:
-    """Higher derivatives, from Φ = tr(B_evenᵀ D⁺ J), whose terms cancel only in the first two."""
+    """Differentiate the gradient, using Φ = tr(B_evenᵀ D⁺ J).
+
+    The terms of that formula cancel near equilibrium only in Φ and its first derivative.
+    """
 
     def phi(system: ProcessArrays) -> tuple[Array, Array]:
         B, D, parity, A = system

@@ -10,27 +10,29 @@ from jaxou.linalg import matrices as mx
 from jaxou.linalg.cholesky import Cholesky
 from jaxou.linalg.equations.portable import Outcome, solve_with_gain
 from jaxou.linalg.scaling import exponent, power_of_two
-from jaxou.stationary.options import Request
+from jaxou.stationary.options import StationaryRequest
 
 
 class ScaledProcess(NamedTuple):
-    """Each variable has a noise near 1, and the unit of time is that of the largest damping."""
+    """Processes in units in which each variable's noise and the largest damping are near 1."""
 
-    request: Request
+    request: StationaryRequest
     B: Array
     noise: Cholesky
+    """The Cholesky factors of D, which also hold the unit of each variable."""
     parity: Array | None
     A: Array | None
-    """A model's own."""
+    """The exact (B D − D Bᵀ)/2 that a built-in model supplies, or None."""
     rate: Array
+    """The inverse of the unit of time, a power of two."""
     status: Array
-    """All but stability."""
+    """The outcome of all checks of B, D and the parity, except that of stability."""
 
     @classmethod
     def of(
-        cls, request: Request, B: Array, D: Array, third: Array | None = None
+        cls, request: StationaryRequest, B: Array, D: Array, third: Array | None = None
     ) -> "ScaledProcess":
-        """The third operand is a model's A, or else a row of parities."""
+        """Check and rescale B and D. `third` is a model's A, or else a row of parities."""
         noise = Cholesky.of(D)
         parity = None if third is None or request.is_model else third[..., 0, :]
         status = first_failure(
@@ -53,7 +55,7 @@ class ScaledProcess(NamedTuple):
         return mx.even_part(self.B, self.parity)
 
     def solve(self, B: Array, source: Array, wanted: Array) -> Outcome:
-        """B X + X Bᵀ = source. The solver spends no time on an item that holds NaN."""
+        """Solve B X + X Bᵀ = source. Unwanted items become NaN, which the solver skips."""
         outcome = solve_with_gain(mx.choose(wanted, B, jnp.nan * B), source, self.request.options)
         status = first_failure(
             (outcome.status == Status.NOT_FINITE, Status.OVERFLOW),  # the inputs were finite

@@ -15,7 +15,7 @@ from jaxou.models.spins import chain_entropy as chain
 from jaxou.models.spins import chain_quadrature as quadrature
 from jaxou.stationary import currents
 from jaxou.stationary import primitive as stationary
-from jaxou.stationary.options import Quantity, Request
+from jaxou.stationary.options import Quantity, StationaryRequest
 from jaxou.transforms import tiling
 from jaxou.transforms.promotion import standard_promotion
 
@@ -66,7 +66,7 @@ def test_only_the_items_near_equilibrium_are_corrected(rng, monkeypatch):
     monkeypatch.setattr(currents, "_advance", counted)
     B, D = stable(rng, 3, (30,)), positive(rng, 3, (30,))
     B[::15] = D[::15] @ positive(rng, 3, (2,)) + 1e-11 * gaussian(rng, (2, 3, 3))
-    request = Request("doubling", Quantity.ENTROPY, False)
+    request = StationaryRequest("doubling", Quantity.ENTROPY, False)
     phi, status, _ = run(stationary.portable.compute, B, D, options=request)
     jax.effects_barrier()
     assert not status.any()

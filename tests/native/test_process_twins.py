@@ -8,7 +8,7 @@ import pytest
 
 from jaxou.linalg import cholesky, expm, inverse
 from jaxou.stationary import primitive as stationary
-from jaxou.stationary.options import Quantity, Request
+from jaxou.stationary.options import Quantity, StationaryRequest
 from jaxou.transforms.promotion import standard_promotion
 
 import systems
@@ -58,13 +58,34 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", slow_but(CASES, "skew"))
+SOLVED = [case for case in CASES if case != "skew"]  # A is a product, and takes no solve
+
+
+def test_the_skew_matrix(rng):
+    B, D = processes(rng, "even")
+    request = StationaryRequest("doubling", Quantity.SKEW, False)
+    native, portable = both(stationary, stationary.portable.compute, B, D, options=request)
+    assert native[-2].tolist() == portable[-2].tolist() == [0] * 11 + [1] + [0] * 5 + [5] + [0] * 6
+    assert_items_close(native[0], portable[0], 1e-11)
+    ok = native[-2] == 0
+    np.testing.assert_allclose(native[0][ok], ((B @ D - D @ B.mT) / 2)[ok], rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("case", slow_but(SOLVED, "irreversibility"))
 def test_stationary_states(rng, case):
     kind, quantity = CASES[case]
-    operands, request = processes(rng, kind), Request("doubling", quantity, kind == "model")
+    operands, request = (
+        processes(rng, kind),
+        StationaryRequest("doubling", quantity, kind == "model"),
+    )
     native, portable = both(stationary, stationary.portable.compute, *operands, options=request)
     np.testing.assert_array_equal(native[-2], portable[-2])
-    assert (native[-2] == 0).sum() >= 17
+    for value, *_, status, residual in native, portable:
+        # Only a solve leaves a residual, or finds that B is unstable.
+        solved = (status == 0) & (residual > 0) & (value != 0).reshape(24, -1).any(axis=1)
+        assert (status == 0).sum() >= 17
+        assert solved.sum() >= 12  # a residual or Φ may happen to be exactly 0
+        assert status[5] == 2 or kind == "model"  # a model vouches for its stability
     assert native[-2][[11, 17]].tolist() == [1, 5]
     assert_items_close(native[0], portable[0], 1e-11)
     for pair in zip(native[1:-2], portable[1:-2], strict=True):
@@ -76,7 +97,7 @@ def test_stationary_states(rng, case):
 def test_an_item_has_the_same_bits_anywhere(rng, case, dtype):
     kind, quantity = CASES[case]
     operands = [x.astype(dtype) for x in processes(rng, kind)]
-    run = partial(stationary._kernel, options=Request("auto", quantity, kind == "model"))
+    run = partial(stationary._kernel, options=StationaryRequest("auto", quantity, kind == "model"))
     together = run(*operands)
     for i in range(24):
         for whole, alone in zip(together, run(*(x[i] for x in operands)), strict=True):
