@@ -57,17 +57,17 @@ class Profile:
 
 
 def uniform(value: ArrayLike = 1.0) -> Profile:
-    """T_n = value. This is equilibrium."""
+    """The uniform profile T_n = value, which is thermal equilibrium."""
     return _profile("uniform", _uniform, value=value)
 
 
 def linear(left: ArrayLike, right: ArrayLike) -> Profile:
-    """Equal differences from T_0 = left to T_N = right."""
+    """The profile with equal differences from T_0 = left to T_N = right."""
     return _profile("linear", _linear, left=left, right=right)
 
 
 def geometric(left: ArrayLike, right: ArrayLike) -> Profile:
-    """Equal ratios from T_0 = left to T_N = right."""
+    """The profile with equal ratios from T_0 = left to T_N = right."""
     return _profile("geometric", _geometric, left=left, right=right)
 
 

@@ -36,7 +36,7 @@ def as_arrays(
 def as_operands(
     arguments: Mapping[str, Any], *, real: bool = False, axes: Mapping[str, str] | None = None
 ) -> list[Any]:
-    """`as_arrays` for the arguments of a jitted function, which moves NumPy arrays itself."""
+    """Like `as_arrays`, but leave NumPy arrays for a jitted function to move to the device."""
     arguments = arguments if axes is None else align(arguments, axes)[0]
     arrays = [as_numeric(name, value, real=real) for name, value in arguments.items()]
     dtype = common_dtype(arguments.values(), arrays)
@@ -101,11 +101,12 @@ def _leaves(value: Any) -> list[Any]:
 
 @functools.cache
 def _bits(dtype: np.dtype) -> int:
-    """Of a floating-point type or of its real part, and 0 for any other type."""
+    """The number of bits of a floating-point type or of its real part, and 0 for other types."""
     return jnp.finfo(dtype).bits if jnp.issubdtype(dtype, jnp.inexact) else 0
 
 
 def _has_own_precision(value: Any) -> bool:
+    """Whether a value holds a typed array, and not only Python numbers and integers."""
     return any(
         not isinstance(leaf, (range, int, np.integer))
         and type(leaf) not in (float, complex)
@@ -155,7 +156,7 @@ def suggest(typed: str, choices: Collection[str]) -> str:
 
 
 def as_size(name: str, value: Any) -> int:
-    """A number of sites: a plain integer, at least 1."""
+    """Check a number of sites, which must be a plain integer of at least 1, and return it."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} sets array shapes, so it cannot be traced; make it static")
     try:

@@ -1,4 +1,4 @@
-"""What `plot` shares with the results that draw themselves. Matplotlib loads on first use."""
+"""Drawing code that `jaxou.plot` shares with results' own plots. Matplotlib loads on first use."""
 
 from typing import TYPE_CHECKING
 
@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"]
 """Okabe and Ito's palette, which colour-blind readers can tell apart."""
 MISSING = "0.6"
+"""The grey of guide lines, and of points that have no value."""
 
 OBJECTIVES = {
     "entropy_production": r"\Phi",
@@ -19,7 +20,7 @@ OBJECTIVES = {
     "spectral_gap": r"\tilde B_\mathrm{min}",
     "objective": r"\mathrm{objective}",
 }
-"""The symbols of what a search can optimise."""
+"""The LaTeX symbol of each quantity that a search can optimise."""
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
@@ -31,7 +32,7 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
 
 
 def next_colour(ax: "Axes") -> str:
-    """So that several calls on one Axes differ."""
+    """The first colour that these Axes do not use yet, so that successive curves differ."""
     drawn = [line for line in ax.lines if line.get_gid() == "data"]
     return COLOURS[len(drawn) % len(COLOURS)]
 
@@ -45,7 +46,10 @@ def temperatures(
     label: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """T as a line, the objective's gradient as bars on a second axis, and squares where `held`."""
+    """Draw a temperature profile, with the objective's gradient as bars on a second axis.
+
+    Squares mark the sites that are `held` by a constraint.
+    """
     from matplotlib.ticker import MaxNLocator
 
     ax, site = axes_or_new(ax), np.arange(len(T))

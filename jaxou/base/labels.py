@@ -9,15 +9,17 @@ from typing import Any, NamedTuple
 import jax
 
 Labels = Sequence[Hashable]
-"""A tuple, or a range for the numbers that pandas gives to an axis with no labels."""
+"""The labels along one axis: a tuple, or a range if they are only pandas's default numbers."""
 
 Role = str | int
-"""A letter for one of an argument's own axes, or the position of a batch axis, from the end."""
+"""What an axis runs over: a letter as in `einsum`, or the negative position of a batch axis."""
 
 
 class Axis(NamedTuple):
+    """The labels along one axis of an argument."""
+
     title: str
-    """As in "the rows of B"."""
+    """What an error message calls the axis, such as "the rows of B"."""
     labels: Labels
 
 
@@ -100,13 +102,19 @@ def order_of(axis: Axis, wanted: Axis) -> Sequence[int]:
 
 
 def _comparable(*both: Labels) -> list[list[Hashable]]:
-    """A CSV file gives numbers as the labels of its rows, and the same as text for its columns."""
+    """Two sets of labels, turned into text unless both are text or neither is.
+
+    A CSV file gives numbers as the labels of its rows, and the same as text for its columns.
+    """
     first, second = ({isinstance(x, str) for x in labels} for labels in both)
     return [[*labels] if first == second else [*map(str, labels)] for labels in both]
 
 
 def _binding(found: list[Axis]) -> list[Axis]:
-    """pandas's own numbers count as labels only beside the same numbers in another order."""
+    """Of the axes with one role, those whose labels have to be matched.
+
+    pandas's default numbers count as labels only beside the same numbers in another order.
+    """
     chosen = next((axis for axis in found if not isinstance(axis.labels, range)), None)
     if chosen is None:
         return found[:1]
@@ -119,7 +127,7 @@ def _binding(found: list[Axis]) -> list[Axis]:
 
 
 def _members(name: str, x: Any) -> dict[str, Any]:
-    """What has labels in an argument, under names such as "B" or "B[2]"."""
+    """The labelled arrays in an argument, under names such as "B" or "B[2]"."""
     if not isinstance(x, list | tuple):
         return {name: x} if _is_labelled(x) else {}
     # A long list of numbers has to be quick. Nothing has labels before pandas is loaded.
@@ -156,7 +164,7 @@ def _axes(name: str, x: Any, roles: list[Role]) -> list[Axis | None]:
 
 
 def _numbers_beside_names(rows: Any, columns: Any) -> bool:
-    """Whether the rows of a square table only count, as those cut from a longer one do."""
+    """Whether a table has named columns, and rows that are merely numbered consecutively."""
     if not rows or not all(isinstance(x, str) and not x.isdigit() for x in columns):
         return False
     return type(rows[0]) is int and [*rows] == [*range(rows[0], rows[0] + len(rows))]
@@ -168,7 +176,7 @@ def _labels(index: Any) -> Labels:
 
 
 def _check_dimensions(labelled: Mapping[str, Any], roles: Mapping[str, list[Role]]) -> None:
-    """Batches broadcast by position, which must not contradict the names of their dimensions."""
+    """Refuse a named batch dimension at two positions, since batches broadcast by position."""
     seen: dict[Hashable, tuple[str, Role]] = {}
     for name, x in labelled.items():
         for dim, role in zip(() if _is_pandas(x) else x.dims, roles[name], strict=False):

@@ -14,7 +14,7 @@ _SELF = Path("/proc/self")
 
 
 def cores() -> int:
-    """Those that the process may run on, or fewer under a quota."""
+    """The number of cores that this process may run on, or fewer under a CPU quota."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return math.ceil(min(count or 1, _quota(_SELF)))
 
@@ -45,7 +45,7 @@ def _memory_limit(process: Path) -> float:
 
 @functools.cache
 def _quota(process: Path) -> float:
-    """In cores."""
+    """The CPU quota of the process's cgroups in cores, or ∞ if there is none."""
     shares = [math.inf]
     for group in _groups(process, "cpu"):
         old = f"{_read(group / 'cpu.cfs_quota_us')} {_read(group / 'cpu.cfs_period_us')}"

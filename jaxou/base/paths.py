@@ -1,4 +1,4 @@
-"""From what a user calls a file to a path on this machine."""
+"""Turn the name that a user gives for a file into a path on this machine."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""A progress bar that shows where someone is watching."""
+"""A progress bar, shown by default only in a terminal or a notebook."""
 
 import sys
 import warnings

@@ -1,4 +1,4 @@
-"""What jaxou needs from JAX and from the machine."""
+"""Check and configure JAX on import, and describe the default device."""
 
 import os
 import warnings
@@ -46,7 +46,7 @@ def on_cpu() -> bool:
 
 
 def device_name() -> str:
-    """The default device, as people call it."""
+    """The name of the default device, such as "cpu" or "gpu (NVIDIA A100)"."""
     device = jax.local_devices()[0]
     return "cpu" if device.platform == "cpu" else f"{device.platform} ({device.device_kind})"
 
@@ -57,7 +57,7 @@ def device_memory() -> int:
 
 
 def format_bytes(count: float) -> str:
-    """A size such as '1.5 GB'."""
+    """Format a number of bytes, as in '1.5 GB'."""
     for unit in ["B", "kB", "MB", "GB"]:
         if count < 999.5:
             return f"{count:.3g} {unit}"

@@ -79,7 +79,7 @@ class Solution(NamedTuple):
 
 
 def tangent_of(solution: Solution, tangent: Array) -> Solution:
-    """What a custom derivative rule returns when only the value has a tangent."""
+    """The tangent of a `Solution` whose status and residual are constant, for derivative rules."""
     return Solution(tangent, zero_from_primal(solution.status), jnp.zeros_like(solution.residual))
 
 
@@ -122,7 +122,7 @@ def count_statuses(status: Any) -> dict[Status, int]:
 
 
 def format_counts(counts: Mapping[Status, int]) -> str:
-    """Counts as in '12 UNSTABLE, 1 NOT_FINITE'."""
+    """Format the counts of statuses, as in '12 UNSTABLE, 1 NOT_FINITE'."""
     return ", ".join(f"{count:,} {code.name}" for code, count in counts.items())
 
 
@@ -142,7 +142,7 @@ def warn_of_failures(counts: Mapping[Status, int], advice: str, stacklevel: int)
 
 
 class _TracedFormula(NamedTuple):
-    """A user's formula, while JAX traces it."""
+    """The state of a user's formula for an observable, while JAX traces it."""
 
     trace: object
     method: str
@@ -156,9 +156,10 @@ _trace = _core.get_opaque_trace_state
 
 @contextlib.contextmanager
 def gathered(method: str) -> Iterator[list[Solution]]:
-    """List the solutions whose values are handed out in this block, and make `method` the default.
+    """Collect the solutions that `deliver` returns in this block, with `method` as the default.
 
-    That leaves out those inside a further transformation of JAX, whose arrays cannot leave it.
+    A user's formula gets its status from them. Solutions inside a further JAX transformation are
+    not collected, since their arrays cannot leave it.
     """
     solutions: list[Solution] = []
     token = _FORMULA.set(_TracedFormula(_trace(), method, solutions))
@@ -169,7 +170,7 @@ def gathered(method: str) -> Iterator[list[Solution]]:
 
 
 def default_method() -> str:
-    """What "auto" stands for: in a user's formula, the method that its caller has asked for."""
+    """The method that "auto" stands for. Inside a user's formula, it is that of the caller."""
     return formula.method if (formula := _FORMULA.get()) else "auto"
 
 
@@ -193,5 +194,5 @@ def deliver(
 
 
 def exact(value: Array, status: Array) -> Solution:
-    """The solution that a closed form gives."""
+    """Wrap the value of a closed form as a `Solution`, with a residual of 0."""
     return Solution(value, status, jnp.zeros(status.shape, value.real.dtype))

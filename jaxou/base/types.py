@@ -1,4 +1,4 @@
-"""The types of what callers pass."""
+"""Type annotations for the arguments of public functions."""
 
 from collections.abc import Iterator
 from typing import Any, Literal, Protocol, TypeAlias, get_args

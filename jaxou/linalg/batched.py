@@ -31,10 +31,12 @@ def magnitude(x: Array) -> Array:
 
 
 def largest(x: Array) -> Array:
+    """The largest magnitude among the entries of each matrix."""
     return magnitude(x).max(axis=MATRIX, keepdims=True)
 
 
 def anywhere(flags: Array) -> Array:
+    """Whether any flag is set in each matrix."""
     return flags.any(axis=MATRIX, keepdims=True)
 
 
@@ -44,7 +46,7 @@ def norm(x: Array) -> Array:
 
 
 def diagonal(x: Array) -> Array:
-    """By a slice, which unlike the gather of `jnp.diagonal` joins the loops around it."""
+    """The diagonal, as a slice. XLA fuses that with nearby loops, unlike `jnp.diagonal`."""
     size = x.shape[-1]
     return lax.slice_in_dim(x.reshape(*x.shape[:-2], size**2), 0, size**2, size + 1, axis=-1)
 
@@ -54,14 +56,15 @@ def diagonal_column(x: Array) -> Array:
 
 
 class Factorization(NamedTuple):
-    """Gaussian elimination with row pivoting: the pivots' moduli as a column, and a solver."""
+    """The LU factors of a matrix, as the pivots' moduli in a column and a linear solver."""
 
     pivots: Array
     solve: Callable[[Array | None], Array]
-    """None stands for the identity."""
+    """The solution for a right side, or the inverse of the matrix for None."""
 
 
 def lu_factor(matrix: Array) -> Factorization:
+    """Factor each matrix by Gaussian elimination with row pivoting."""
     lu, _, order = lax.linalg.lu(matrix)
 
     def solve(rhs: Array | None) -> Array:

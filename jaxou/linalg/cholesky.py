@@ -1,4 +1,8 @@
-"""The factors of a covariance that may be singular, as a primitive with its derivative rule."""
+"""The Cholesky factors of a covariance that may be singular.
+
+Diagonal pivoting reveals the rank. This file has the primitive, its derivative rule and its
+portable kernel.
+"""
 
 from typing import NamedTuple
 
@@ -17,18 +21,18 @@ from jaxou.transforms.promotion import standard_promotion
 
 
 class Factors(NamedTuple):
-    """Of a covariance C. Its rank is judged with every variable in units of its own spread."""
+    """The factors of a covariance C, whose rank is judged with each variance scaled to 1."""
 
     root: Array
-    """R with R Rᵀ = C."""
+    """A square root R, with R Rᵀ = C."""
     whitening: Array
-    """W with W C Wᵀ = 1, but for a row of zeros for each direction with no variance."""
+    """W with W C Wᵀ = 1, except that a direction with no variance has a row of zeros."""
     log_determinant: Array
     definite: Array
     ill_conditioned: Array
     """Whether a variance is so close to zero that dividing by it loses too many digits."""
     status: Array
-    """Whether C is finite, symmetric and positive semi-definite."""
+    """OK if C is finite, symmetric and positive semi-definite, and otherwise the fault."""
 
     @property
     def inverse(self) -> Array:
@@ -40,18 +44,19 @@ _Elimination = tuple[Array, Array, Array]
 
 
 class Cholesky(NamedTuple):
-    """A covariance in its own units. Each factor has one row for each pivot."""
+    """The factors of a covariance in units of its standard deviations, with a row per pivot."""
 
     scaled: Array
     units: Array
     root: Array
-    """Rᵀ, with R Rᵀ = `scaled`."""
+    """The transpose of a square root R, with R Rᵀ = `scaled`."""
     inverse: Array
+    """The whitening matrix W, with W `scaled` Wᵀ = 1 on the directions that have variance."""
     null_space: Array
     pivots: Array
-    """0 for a direction with no variance."""
+    """The pivots, which are 0 for a direction with no variance."""
     least: Array
-    """About the smallest eigenvalue that is not 0."""
+    """An estimate of the smallest eigenvalue that is not 0."""
     status: Array
 
     @classmethod
@@ -61,9 +66,10 @@ class Cholesky(NamedTuple):
         scaled = mx.symmetric_part(given)
 
         def eliminate(state: _Elimination, _: None) -> tuple[_Elimination, list[Array]]:
-            """Each row of `sums` is the combination z of variables that it stands for in `rest`.
+            """Eliminate the variable with the largest remaining variance.
 
-            The pivot over ‖z‖² is the variance in that direction.
+            `rest` is the covariance of the combinations z of variables in the rows of `sums`. The
+            pivot over ‖z‖² is the variance in the direction of z.
             """
             rest, sums, left = state
             place = jnp.where(left, mx.diagonal(rest), -jnp.inf).argmax(axis=-1, keepdims=True)
@@ -108,7 +114,7 @@ class Cholesky(NamedTuple):
 
 
 def _portable(covariance: Array, options: tuple[()]) -> list[Array]:
-    """The results of the kernel, in the caller's units."""
+    """The kernel in `lax`. It returns the fields of `Factors`, with the root transposed."""
     own = Cholesky.of(covariance)
     units = own.units[..., None, :]
     log_determinant = (jnp.log(own.pivots) + 2 * jnp.log(own.units)).sum(axis=-1)
@@ -126,7 +132,7 @@ _kernel = define_kernel("cholesky", (2,), _results, _portable)
 
 @jax.custom_jvp
 def factor(covariance: Array) -> Factors:
-    """Cholesky's factors with diagonal pivoting, in O(N³)."""
+    """Factor a covariance by Cholesky's method with diagonal pivoting, in O(N³)."""
     if covariance.size == 0:
         zero = jnp.zeros(covariance.shape[:-2], covariance.dtype)
         return Factors(covariance, covariance, zero, zero == 0, zero != 0, zero.astype(np.int8))

@@ -32,7 +32,7 @@ class Evolution(NamedTuple):
 
     G: Array
     W: Array | None
-    """None if it was not asked for."""
+    """The covariance of the noise, or None if it was not asked for."""
     status: Array
 
 
@@ -50,6 +50,8 @@ def evolve(B: Array, D: Array | None, t: Array) -> Evolution:
 
 
 class _Squaring(NamedTuple):
+    """The state of the repeated squaring of G, in which `left` counts the squarings to come."""
+
     matrix: Array  # G − 1 where `offset` is set, else G
     offset: Array
     W: Array | None
@@ -57,10 +59,11 @@ class _Squaring(NamedTuple):
 
 
 _Step = Callable[[_Squaring], _Squaring]
+_Sums = tuple[Array, Array | None]  # the Taylor series of G − 1 and of W
 
 
 def _portable(B: Array, t: Array, *noise: Array, options: tuple[()]) -> list[Array]:
-    """G = exp(−B t), W = 2 ∫₀ᵗ G D Gᵀ if the noise D is given, and a status."""
+    """The kernel in `lax`. It returns G, then W if the noise D is given, and a status."""
     B = jnp.where(jnp.isfinite(B), B, 0)
     units = balance(lax.stop_gradient(B).reshape(-1, *B.shape[-2:])).reshape(B.shape[:-1])
     B = mx.map_in_units(B, units)
@@ -71,15 +74,10 @@ def _portable(B: Array, t: Array, *noise: Array, options: tuple[()]) -> list[Arr
     step = (t * power_of_two(-squarings))[..., None, None]
     A, one = -step * B, mx.identity(B)
 
-    def horner(
-        sums: tuple[Array, Array | None], k: Array
-    ) -> tuple[tuple[Array, Array | None], None]:
+    def horner(sums: _Sums, k: Array) -> tuple[_Sums, None]:
         E, W = sums
-        W = (
-            None
-            if W is None or source is None
-            else source + 2 * mx.symmetric_part(matmul(A, W)) / (k + 1)
-        )
+        if W is not None and source is not None:
+            W = source + 2 * mx.symmetric_part(matmul(A, W)) / (k + 1)
         return (matmul(A, one + E) / k, W), None
 
     source = 2 * step * mx.in_units(mx.symmetric_part(noise[0]), units) if noise else None

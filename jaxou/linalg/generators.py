@@ -1,4 +1,4 @@
-"""Arrays made from next to nothing, in the forms that XLA compiles quickly."""
+"""Ranges, tables of waves and Gaussian noise, written so that XLA compiles them quickly."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The inverse of a matrix in any units, as a primitive with its derivative rule."""
+"""The inverse of a badly scaled matrix: the primitive, its derivative and its portable kernel."""
 
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ from jaxou.transforms.promotion import standard_promotion
 
 
 class Inverse(NamedTuple):
+    """The inverse of a matrix, with an estimate of its error."""
+
     value: Array
     error: Array
     """An estimate of the relative error, once rows and columns are equilibrated."""
@@ -26,7 +28,7 @@ class Inverse(NamedTuple):
 
 
 def _portable(matrix: Array, options: tuple[()]) -> list[Array]:
-    """The inverse, and an estimate of its relative error."""
+    """The kernel in `lax`: equilibrate rows and columns, invert, and estimate the error."""
     size = magnitude(matrix)
     rows, columns = jnp.ones_like(size[..., :1]), jnp.ones_like(size[..., :1, :])
 
@@ -52,7 +54,7 @@ _kernel = define_kernel("inverse", (2,), _results, _portable)
 
 @jax.custom_jvp
 def invert(matrix: Array) -> Inverse:
-    """For a real or complex matrix, in O(N³)."""
+    """Invert a real or complex matrix, in O(N³)."""
     if matrix.size == 0:
         return Inverse(matrix, jnp.zeros(matrix.shape[:-2], matrix.real.dtype))
     return Inverse(*_kernel(matrix))

@@ -20,7 +20,7 @@ def outer(vector: Array) -> Array:
 
 
 def inner(a: Array, b: Array) -> Array:
-    """tr(aᵀ b)."""
+    """The inner product tr(aᵀ b) of two matrices."""
     return (a * b).sum(axis=MATRIX)
 
 
@@ -33,7 +33,7 @@ def antisymmetric_part(matrix: Array) -> Array:
 
 
 def congruence(M: Array, matrix: Array) -> Array:
-    """M · matrix · Mᴴ."""
+    """The product M · matrix · Mᴴ, which is how a covariance transforms under x → M x."""
     return matmul(matmul(M, matrix), M.mT.conj())
 
 
@@ -42,7 +42,7 @@ def apply(matrix: Array, vector: Array) -> Array:
 
 
 def choose(flags: Array, matrix: Array, otherwise: Array) -> Array:
-    """Select whole matrices."""
+    """Take `matrix` for the items whose flag is set, and `otherwise` for the rest."""
     return jnp.where(flags[..., None, None], matrix, otherwise)
 
 
@@ -53,23 +53,23 @@ def units_of(covariance: Array) -> Array:
 
 
 def in_units(covariance: Array, units: Array) -> Array:
-    """A covariance for the variables x/units."""
+    """Rescale a covariance to the variables x/units."""
     return covariance * (1 / units[..., :, None]) * (1 / units[..., None, :])
 
 
 def map_in_units(matrix: Array, units: Array) -> Array:
-    """A linear map for the variables x/units."""
+    """Rescale a linear map, such as B, to the variables x/units."""
     return matrix * (units[..., None, :] / units[..., :, None])
 
 
 def is_negligible(entries: Array, covariance: Array) -> Array:
-    """Whether a matrix is only round-off beside a covariance."""
+    """Whether each entry (m, n) is only round-off beside √(C_mm C_nn), for a covariance C."""
     size = outer(jnp.sqrt(abs(diagonal(covariance))))
     return (abs(entries) <= round_off(covariance.dtype) * size).all(axis=MATRIX)
 
 
 def size_of_terms(matrix: Array, covariance: Array) -> Array:
-    """A bound on the terms of their product."""
+    """A bound on the terms that are summed in each entry of matrix · covariance."""
     spread = jnp.sqrt(abs(diagonal(covariance)))
     return apply(abs(matrix), spread)[..., None] * spread[..., None, :]
 

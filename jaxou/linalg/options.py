@@ -1,4 +1,4 @@
-"""What a solve can be asked for, and how exact its answer has to be."""
+"""The options of a matrix equation, and the tolerances for quantities derived from it."""
 
 from typing import NamedTuple
 
@@ -7,19 +7,20 @@ import numpy as np
 
 from jaxou.base import runtime
 
-_COPIES = 4  # of Kronecker's matrix that are alive at once, at most
+_COPIES = 4
+"""The most copies of the Kronecker matrix that are in memory at once."""
 
 
 class EquationOptions(NamedTuple):
-    """The static part of a matrix equation."""
+    """The options of a matrix equation that are fixed at compile time."""
 
     method: str
     discrete: bool = False
     """Whether the equation is x − a x aᴴ = q."""
     stable: bool = False
-    """Whether an `a` with an eigenvalue whose real part is not positive is UNSTABLE."""
+    """Whether to refuse, as UNSTABLE, an `a` with an eigenvalue of real part ≤ 0."""
     covariance: bool = False
-    """Whether each entry has to be exact beside √(x_ii x_jj), and not only x as a whole."""
+    """Whether each entry must be accurate relative to √(x_ii x_jj), and not only x in norm."""
     rounded: bool = False
     """Whether `a` is known only to round-off, so that an x which depends on that is refused."""
 
@@ -30,7 +31,7 @@ def forward_tolerance(dtype: jnp.dtype) -> float:
 
 
 def round_off(dtype: jnp.dtype) -> float:
-    """The size beside its terms up to which something counts as zero: 4e-11 in float64."""
+    """The size, relative to its terms, up to which a sum counts as zero: 4e-11 in float64."""
     return float(jnp.finfo(dtype).eps) ** (2 / 3)
 
 

@@ -29,14 +29,14 @@ def shift_exponent(x: Array, by: Array) -> Array:
 
 
 def imbalance(size: Array) -> Array:
-    """One step of `balance`, from the magnitudes of the entries. It is 1 where all is well."""
+    """The factors of one step of `balance`, from the entries' magnitudes. They are 1 at the end."""
     rows, columns = size.sum(axis=2, keepdims=True), size.sum(axis=1)[..., None]
     excess = jnp.where((rows > 0) & (columns > 0), exponent(rows) - exponent(columns), 0)
     return power_of_two(jnp.sign(excess) * (abs(excess) >> 2))
 
 
 def balance(matrix: Array) -> Array:
-    """A column t of powers of two that gives `matrix[i, j] t[j] / t[i]` rows and columns alike.
+    """Find powers of two t such that `matrix[i, j] t[j] / t[i]` has rows and columns of like size.
 
     This is Osborne's iteration, with all indices updated at once and therefore half steps. The
     diagonal counts towards the norms, so that a triangular matrix is not scaled without end.

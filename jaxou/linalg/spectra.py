@@ -27,7 +27,7 @@ def _eigenpairs_jvp(
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     values, vectors = _eigenpairs(hermitian, *primals)
     left = vectors.mT.conj() if hermitian else jnp.linalg.inv(vectors)
-    # At a Jordan block the derivative does not exist, and a huge finite number would be a lie.
+    # At a Jordan block the derivative does not exist, and a huge finite number would mislead.
     sound = epsilon(left) * abs(left).max(axis=MATRIX, keepdims=True, initial=0) ** 2 < 1e-2
     mixing = matmul(
         matmul(left * jnp.where(sound, 1, jnp.nan), tangents[0].astype(left.dtype)), vectors
@@ -50,7 +50,7 @@ def antisymmetric_spectrum(matrix: Array) -> Array:
 
 @jax.custom_jvp
 def singular_values(matrix: Array) -> Array:
-    """Of a real square matrix, decreasing."""
+    """The singular values of a real square matrix, in decreasing order."""
     return jnp.linalg.svdvals(jnp.where(jnp.isfinite(matrix), matrix, 0))
 
 

@@ -1,1 +1,1 @@
-"""The models of Godrèche and Luck, and baths. Each builds B and D, and holds its own fast path."""
+"""The models of Godrèche and Luck, and heat baths. Each has its B, its D and its fast formulas."""

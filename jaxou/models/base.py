@@ -1,4 +1,4 @@
-"""What the built-in models share: they know from their parameters whether they are stable."""
+"""The base class of the built-in models."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,18 +13,23 @@ from jaxou.stationary.primitive import ProcessArrays, solve_stationary
 
 
 class Model(OUProcess):
+    """A process that knows from its parameters, with no solve, whether it is stable."""
+
     _takes_labels = False
 
     def _stability(self) -> Array:
-        """The status of valid parameters."""
+        """OK, UNSTABLE or another status for each item, given that its parameters are valid."""
         return jnp.zeros(self.batch_shape, jnp.int8)
 
     def _check(self) -> Array:
-        """Whether there is a stationary state."""
+        """OK for each item that has a stationary state, and otherwise the reason why not."""
         return first_failure(self._validity(), self._stability())
 
     def _skew(self) -> Array | None:
-        """A = (B D − D Bᵀ)/2 without cancellation, if B and D are rounded and D is definite."""
+        """A = (B D − D Bᵀ)/2 from the parameters, without cancellation, or None.
+
+        A model supplies it if its B and D are rounded and its D is definite.
+        """
         return None
 
     def _solve(self, quantity: Quantity, method: str) -> Solution:

@@ -25,7 +25,7 @@ def positive(name: str, value: ArrayLike) -> np.ndarray:
 
 
 def whole(name: str, value: ArrayLike, least: float = 1) -> np.ndarray:
-    """Whole numbers, as floats so that powers of them cannot overflow."""
+    """Check that these are whole numbers, and return floats so that powers cannot overflow."""
     x = real(name, value)
     require(x % 1 == 0, f"{name} must be a whole number")
     require(x >= least, f"{name} must be at least {least}")
@@ -49,7 +49,7 @@ def require(holds: np.ndarray | np.bool_ | bool, message: str) -> None:
 
 
 def each(function: Callable[..., float], *arguments: np.ndarray) -> np.ndarray:
-    """Broadcast a function of plain numbers."""
+    """Apply a function of plain numbers to each entry of arrays that broadcast."""
     return np.vectorize(function, otypes=[float])(*arguments)[()]
 
 
@@ -65,7 +65,7 @@ def matrix(rows: list[list[Numbers]]) -> np.ndarray:
 
 
 def tanh_mass(K: np.ndarray) -> np.ndarray:
-    """tanh μ = √(1 − 4K²)."""
+    """tanh μ = √(1 − 4K²), where the mass μ is the inverse correlation length."""
     return np.sqrt((1 - 2 * K) * (1 + 2 * K))
 
 

@@ -1,1 +1,1 @@
-"""What lets a kernel work under JAX's jit, vmap, derivatives and sharding."""
+"""The machinery that makes a kernel work under JAX's jit, vmap, derivatives and sharding."""

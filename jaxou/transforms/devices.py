@@ -1,4 +1,4 @@
-"""Items are independent, so each device works on its own part of a batch and talks to no other."""
+"""Spread a batch over devices. Its items are independent, so the devices never communicate."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -15,12 +15,12 @@ Tree = TypeVar("Tree")
 
 
 class Kind(NamedTuple):
-    """What the axes of an operand mean."""
+    """Which axes of an operand belong to one item, and how the others relate to the batch."""
 
     rank: int
-    """How many axes one value has, at the end."""
+    """The number of last axes that belong to one item: 2 for a matrix, 0 for a number."""
     follows_batch: bool = False
-    """Whether the other axes come after the batch's, instead of broadcasting with them."""
+    """Whether the other axes are appended to the batch's, as times are, or broadcast with them."""
 
 
 def per_device(function: Callable[..., Result], kinds: tuple[Any, ...], *operands: Any) -> Result:
@@ -59,9 +59,10 @@ def per_device(function: Callable[..., Result], kinds: tuple[Any, ...], *operand
 
 
 def varying_like(tree: Tree, others: Any) -> Tree:
-    """The same values, which under `jax.shard_map` count as differing wherever the others do.
+    """Mark arrays as varying over the same devices as `others`, under `jax.shard_map`.
 
-    That is part of an array's type. A loop has to keep it, and a tangent to share it.
+    The values do not change. How an array varies is part of its type, which must be the same before
+    and after a step of a loop, and for a value and its tangent.
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
@@ -71,7 +72,7 @@ def varying_like(tree: Tree, others: Any) -> Tree:
 
 
 def _sharding(x: Array) -> NamedSharding:
-    """The part that is in the type, which is that over explicit axes."""
+    """The sharding of an array over explicit mesh axes, which is the part that its type holds."""
     return jax.typeof(x).sharding
 
 
@@ -81,7 +82,10 @@ def _names(split: Any) -> tuple[Any, ...]:
 
 
 def _layout(arrays: list[Array], kinds: list[Kind]) -> tuple[list[Any], list[PartitionSpec]]:
-    """How each axis of the batch is split, and each array. The first array to split it decides."""
+    """The mesh axes that split each axis of the batch, and the partition of each array.
+
+    The first array to split an axis of the batch decides how it is split.
+    """
     shapes = [x.shape[: max(x.ndim - kind.rank, 0)] for x, kind in zip(arrays, kinds, strict=True)]
     pairs = list(zip(shapes, kinds, strict=True))
     front, back = (
@@ -89,7 +93,7 @@ def _layout(arrays: list[Array], kinds: list[Kind]) -> tuple[list[Any], list[Par
         for follows in (False, True)
     )
     ends = [len(front) + len(back) * kind.follows_batch for kind in kinds]
-    # For each array, from its own axes to the batch's, but for those along which it is shared.
+    # For each array, map its axes to those of the batch, except where it is broadcast.
     places = [
         {own: end - len(shape) + own for own, length in enumerate(shape) if length == full[own]}
         for shape, end in zip(shapes, ends, strict=True)

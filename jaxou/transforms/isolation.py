@@ -1,4 +1,4 @@
-"""Keep a failed item's NaN to itself, in values and in derivatives."""
+"""Keep the NaN of a failed item out of the values and derivatives of the other items."""
 
 from collections.abc import Callable
 from functools import partial
@@ -27,7 +27,9 @@ def _is_inexact(x: Array) -> bool:
 
 
 def isolated(solve: Callable[..., Solution], *inputs: Any, is_masked: bool = False) -> Solution:
-    """`masked(solve(*inputs))`, for pytrees whose float leaves have the full batch shape in front.
+    """Call `masked(solve(*inputs))`, with derivatives that keep the items of the batch apart.
+
+    The inputs are pytrees whose floating-point arrays have the full batch shape in front.
 
     With two inputs the first lacks the last batch axis, along which all items share it.
 

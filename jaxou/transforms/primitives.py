@@ -24,6 +24,8 @@ Results = Sequence[tuple[tuple[int, ...], DTypeLike]]
 
 
 class KernelCall(Protocol):
+    """The function that `define_kernel` returns, from the operands to a list of results."""
+
     def __call__(self, *operands: Array, options: tuple[Any, ...] = ()) -> Sequence[Array]: ...
 
 
@@ -34,15 +36,17 @@ def define_kernel(
     portable: Callable[..., Sequence[Array]],
     is_native: Callable[[Any], bool] = lambda options: True,
 ) -> KernelCall:
-    """A primitive whose operands and results all have the same leading axes, of independent items.
+    """Define a JAX primitive that runs a kernel on each item of a batch, on any back end.
+
+    The operands and the results all have the same leading axes, which are the batch.
 
     It has no derivative of its own. Its `options` are static: integers, flags or a method's name.
 
     Args:
-        name: that of the native kernel, in native/cpu/kernels/ and perhaps in native/cuda/plans.py.
+        name: the name of the kernel in native/cpu/kernels/, and in native/cuda/plans.py if any.
         ranks: how many axes one item has in each operand, or None if all items share the operand.
             A call may leave out the last ones.
-        results: from the operands and the options to the results' shapes and types.
+        results: a function of the operands and the options, giving each result's shape and type.
         portable: the kernel in `lax`, which is traced only for a platform that needs it.
         is_native: whether the native kernel covers these options.
     """
@@ -62,6 +66,7 @@ def define_kernel(
     def batch_rule(
         operands: Sequence[Array], axes: Sequence[int | None], **parameters: Any
     ) -> tuple[Sequence[Array], list[int]]:
+        """Under `vmap`, make the mapped axis one more leading axis of the batch."""
         pairs = list(zip(operands, axes, strict=True))
         shared = [rank is None for rank in ranks[: len(pairs)]]
         if any(common and axis is not None for common, axis in zip(shared, axes, strict=True)):
@@ -107,7 +112,7 @@ def define_kernel(
 
 
 def _lower(function: Callable[..., Sequence[Array]], context: Any, *operands: Any) -> Any:
-    # Shapes alone, or under `shard_map` each loop would have to declare how its state varies.
+    # Pass only the shapes, or under `shard_map` each loop would have to say how its state varies.
     plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in]
     lower = mlir.lower_fun(standard_promotion(function), multiple_results=True)
     return lower(context.replace(avals_in=plain), *operands)
@@ -120,6 +125,7 @@ def _task(
     results: Results,
     options: tuple[Any, ...],
 ) -> Task:
+    """Describe a call to the native back ends: one item's shapes, and the options as integers."""
     given = tuple(
         Slot(x.shape if rank is None else x.shape[x.ndim - rank :], x.dtype, shared=rank is None)
         for x, rank in zip(operands, ranks, strict=False)
@@ -129,7 +135,7 @@ def _task(
 
 
 def _stand_in(ranks: Sequence[int | None], wanted: Results, *operands: Array) -> list[Array]:
-    """Traced and never run. It tells JAX the results' types, and their spread over devices."""
+    """A function that is only traced, to tell JAX the types and the sharding of the results."""
     flags = [
         lax.reduce_or(lax.eq(x, x), tuple(range(x.ndim - rank, x.ndim)))
         for x, rank in zip(operands, ranks, strict=False)

@@ -1,4 +1,4 @@
-"""jaxou's own code promotes as NumPy does and is compiled, whatever a caller has told JAX."""
+"""Keep jaxou's own code compiled and on NumPy's promotion rules, whatever JAX's options say."""
 
 import functools
 from collections.abc import Callable
@@ -27,7 +27,7 @@ def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Argume
 
 
 def program(**options: Any) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """`jax.jit` with these options and `standard_promotion`, for the code behind a front door.
+    """Decorate the core of a public function with `jax.jit` and `standard_promotion`.
 
     It is compiled under `jax_disable_jit` too. Step by step, `jax_debug_nans` would stop at the
     NaN that stands ready for failed items, even if none fails.

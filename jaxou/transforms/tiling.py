@@ -26,7 +26,10 @@ def _any_item_rule(size: int, mapped: list[bool], flags: Array) -> tuple[Array, 
 
 @custom_vmap
 def common(x: Array) -> Array:
-    """An x that all items share, as one. `vmap` over a `lax.cond` gives each item a copy."""
+    """Keep a value that all items share unbatched under `vmap`.
+
+    `vmap` over a `lax.cond` gives each item a copy, of which this takes the first.
+    """
     return x
 
 
@@ -36,9 +39,9 @@ def _common_rule(size: int, mapped: list[bool], x: Array) -> tuple[Array, bool]:
 
 
 def map_tiles(kernel: Callable[..., Any], size: int, *arguments: Any) -> Any:
-    """Apply the kernel to tiles of at most `size` items, one after the other.
+    """Apply the kernel to tiles of at most `size` items in turn, which bounds the workspace.
 
-    That bounds the workspace.
+    The kernel's arguments and results all have one leading axis, of independent items.
     """
     count = jax.tree.leaves(arguments)[0].shape[0]
     if 0 < count <= size:
@@ -63,15 +66,15 @@ def map_tiles(kernel: Callable[..., Any], size: int, *arguments: Any) -> Any:
 
 
 def take(tree: Any, items: Array) -> Any:
-    """These items of every array. Other leaves, such as options, stay."""
+    """Select these items from every array of a pytree. Other leaves, such as options, stay."""
     return jax.tree.map(lambda x: x[items] if isinstance(x, Array) else x, tree)
 
 
 def share(batch: Array, least: int = 2**12, most: int = 2**30) -> int:
-    """How many items `redo` should take at once: a few of them cost a sixteenth of the batch.
+    """The number of items that `redo` should solve at once: about a sixteenth of the batch.
 
-    That holds between two limits on the entries, since a GPU is no faster for less than a block of
-    threads on each core.
+    They hold between `least` and `most` matrix entries in all, since a GPU is no faster for less
+    than a block of threads on each core.
     """
     entries = max(1, math.prod(batch.shape[1:]))
     return max(1, min(max(len(batch) // 16, least // entries), most // entries))

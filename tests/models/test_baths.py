@@ -29,7 +29,7 @@ SPRINGS, ONE = np.array([[2.0, -1], [-1, 2]]), np.eye(2)
 
 
 def assert_heat(p, heat, entropy, rtol=1e-13, method="auto"):
-    """Entry by entry."""
+    """Compare each entry relative to its own size."""
     np.testing.assert_allclose(p.heat_currents(method=method), heat, rtol=rtol)
     np.testing.assert_allclose(p.bath_entropy_production(method=method), entropy, rtol=rtol)
 

@@ -33,11 +33,11 @@ def test_an_ill_conditioned_eigenbasis_is_refused(V):
 
 
 def test_theory_and_the_solvers_never_import_each_other(root):
-    for path in (root / "jaxou").glob("*/*.py"):
+    for path in (root / "jaxou").glob("*/**/*.py"):
         nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         imported = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
         ours = [module for module in imported if module.startswith("jaxou")]
-        if path == root / "jaxou/linalg/types.py":
+        if path == root / "jaxou/base/types.py":
             assert not ours  # so that both sides may share its annotations
         ours = [module for module in ours if module != "jaxou.base.types"]
         assert all(("theory" in module) == (path.parent.name == "theory") for module in ours), path

@@ -1,1 +1,1 @@
-"""Lyapunov and Sylvester equations: the public functions, the primitive, and its portable twin."""
+"""Lyapunov and Sylvester equations: the public functions, the primitive and its portable kernel."""

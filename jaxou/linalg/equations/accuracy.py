@@ -11,7 +11,7 @@ SINGULAR_ABOVE = 1 / 12  # the lower limit applies instead if the method cannot 
 
 
 class Accuracy(NamedTuple):
-    """For one floating-point type."""
+    """The tolerances of the dense solver for one floating-point type."""
 
     eps: float
     promised: float
@@ -23,12 +23,13 @@ class Accuracy(NamedTuple):
     suspect: float
     """Above this value of eps ‖L‖‖L⁻¹‖ the operator may be singular, and is examined."""
     rounded: float
-    """How far the round-off in a `rounded` operator may move the solution."""
+    """The relative change in the solution that the rounding of a model's B may cause."""
     refine_above: float
+    """A solution with a larger backward error than this is refined."""
     refuse_above: float
-    """These two are backward errors."""
+    """A solution with a larger backward error than this is refused."""
     tiniest: float
-    """The smallest variance that underflow leaves its digits, for a largest source of 1."""
+    """The smallest variance that loses no digits to underflow, if the largest source is 1."""
 
     @classmethod
     def of(cls, x: Array) -> "Accuracy":

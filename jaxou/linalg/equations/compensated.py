@@ -9,7 +9,7 @@ from jaxou.linalg.equations.operator import Operator
 
 
 class Wide(NamedTuple):
-    """An array as the sum of two."""
+    """An array in twice the working precision, as the unevaluated sum high + low."""
 
     high: Array
     low: Array
@@ -19,7 +19,7 @@ class Wide(NamedTuple):
         return cls(x, jnp.zeros_like(x))
 
     def plus(self, x: Array) -> "Wide":
-        """What rounding takes from the high part goes to the low one."""
+        """Add an array, and keep the rounding error of that sum in the low part."""
         total = self.high + x
         taken = total - self.high
         return Wide(total, self.low + ((self.high - (total - taken)) + (x - taken)))
@@ -28,7 +28,7 @@ class Wide(NamedTuple):
         return self.high + self.low
 
     def normalized(self) -> "Wide":
-        """The high part becomes the sum, rounded."""
+        """The same number, with its rounded value as the high part."""
         return Wide.of(self.high).plus(self.low)
 
 
@@ -43,7 +43,7 @@ def residual(operator: Operator, q: Array, x: Wide) -> Array:
 
 
 def subtract_products(total: Wide, lefts: list[Array], rights: list[Array]) -> Wide:
-    """total − Σ left · right."""
+    """total − Σ left · right over pairs of matrices, in twice the working precision."""
     left, right = jnp.concatenate(lefts, axis=2), jnp.concatenate(rights, axis=1)
     if jnp.iscomplexobj(left):  # as real matrices, with the real parts above the imaginary ones
         *stacked, right = (jnp.concatenate([m.real, m.imag], axis=1) for m in (*total, right))
@@ -61,7 +61,10 @@ def subtract_products(total: Wide, lefts: list[Array], rights: list[Array]) -> W
 
 
 def _halves(x: Array) -> tuple[Array, Array]:
-    """Half of the digits each. They multiply exactly, so a compiler may fuse their products."""
+    """Split x into two numbers with half of its digits each.
+
+    Their products are exact, so it does no harm if the compiler fuses them with an addition.
+    """
     info = jnp.finfo(x.dtype)
     bits = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}"))
     head = lax.bitcast_convert_type(bits & -(1 << (info.nmant + 2) // 2), x.dtype)

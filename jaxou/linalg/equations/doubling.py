@@ -26,11 +26,13 @@ from jaxou.linalg.scaling import exponent, power_of_two
 from jaxou.transforms.tiling import redo, share
 
 FIRST_ROUND = 7
-"""Steps, which are enough for rates within a factor of about 100."""
+"""The number of steps in the first round, enough for rates within a factor of about 100."""
 _TRUSTED_STEPS = 20  # more would only delay the batch, for an item that is refined anyway
 
 
 class _Convergence(NamedTuple):
+    """What the norms of the powers have shown so far about each item's series."""
+
     length: Array  # of the series so far: 2ᵏ after k steps
     tail: Array  # ‖E‖‖F‖ of the last step
     terms: Array  # the sum of ‖Eʲ‖‖Fʲ‖ over all j, estimated from j = 2ᵏ
@@ -96,14 +98,14 @@ def invert(operator: Operator) -> Solver:
 
 
 class _Series(NamedTuple):
-    """The iteration, on a state in the layout."""
+    """The doubling iteration, on arrays that are stored in `layout`."""
 
     layout: ProductLayout
     negligible: float
     thorough: bool
 
     def finish(self, state: _State, steps: int) -> tuple[Array, _Convergence]:
-        """Go on in rounds of so many steps, and leave the layout."""
+        """Iterate in rounds of `steps` until all items end, and undo the layout."""
 
         def advance(state: _State) -> _State:
             # A finished item stays as it is, so that it does not depend on its neighbours.
@@ -114,7 +116,7 @@ class _Series(NamedTuple):
         return self.layout.leave((end.x, end.progress))
 
     def advance(self, steps: int, state: _State) -> _State:
-        """An item that settles in a round takes its remaining steps too, without a verdict."""
+        """Take one round of steps. An item that converges within it still takes them all."""
         (x, powers, progress), seen = state, []
         for _ in range(steps):
             seen.append(powers := self._evened(powers))
@@ -131,6 +133,7 @@ class _Series(NamedTuple):
         return self.layout.sandwich(factors[0], x, right)
 
     def _judge(self, old: _Convergence, tail: Array) -> _Convergence:
+        """Record one step whose ‖E‖‖F‖ is `tail`, and decide whether the item goes on."""
         info, length = jnp.finfo(tail.dtype), 2 * old.length
         # An eigenvalue of E within round-off of the unit circle needs more steps than this.
         hopeful = length < 2.0 ** (info.nmant + 4 if self.thorough else _TRUSTED_STEPS)
@@ -141,7 +144,7 @@ class _Series(NamedTuple):
         return jax.tree.map(partial(jnp.where, old.running), new, old)
 
     def _evened(self, powers: tuple[Array, ...]) -> tuple[Array, ...]:
-        """Only the product of E and F matters, so neither may overflow alone."""
+        """Rescale E and F to like sizes. Only their product matters, and neither may overflow."""
         if len(powers) == 1:
             return powers
         first, second = (

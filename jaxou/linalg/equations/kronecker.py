@@ -15,7 +15,7 @@ from jaxou.linalg.equations.operator import Attempt, Operator, Solver, gain_from
 
 
 def invert(operator: Operator) -> Solver:
-    """Factor the linear systems."""
+    """Factor the linear systems, and return the function that solves for a right side."""
     split = operator.lyapunov and not jnp.iscomplexobj(operator.a)
     signs = [0] if not split else [1] if operator.a.shape[-2] == 1 else [1, -1]
     systems = [_LinearSystem(operator, sign) for sign in signs]
@@ -42,7 +42,7 @@ class _LinearSystem:
         i, j = lax.optimization_barrier((jnp.asarray(self.i), jnp.asarray(self.j)))
 
         def coefficients(k: Array, m: Array) -> Array:
-            """Of the entry x[k, m] in the equation for q[i, j]."""
+            """The coefficient of the unknown x[k, m] in the equation for q[i, j]."""
             left, right = a[:, i][:, :, k], b.mT[:, j][:, :, m]
             same_row, same_column = i[:, None] == k, j[:, None] == m
             if discrete:

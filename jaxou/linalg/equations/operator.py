@@ -1,4 +1,4 @@
-"""What every dense method is given, and what it gives back."""
+"""The linear operator of a matrix equation, and the interface of the dense methods."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -44,7 +44,7 @@ class Operator(NamedTuple):
 
     @property
     def singular(self) -> Status:
-        """What to call an operator that is singular to within round-off."""
+        """The status for an operator that is singular to within round-off."""
         return Status.UNSTABLE if self.options.stable else Status.SINGULAR
 
     def probe(self) -> Array:
@@ -79,11 +79,15 @@ class Attempt(NamedTuple):
 
 
 Solver = Callable[[Array, bool], Attempt]
-"""From a right side, and whether an iteration should go on until the tiniest entries settle."""
+"""A function of a right side and a flag, set if even the tiniest entries have to converge."""
 
 DenseMethod = Callable[[Operator], Solver]
+"""A function that factors an operator, and returns the solver for it."""
 
 
 def gain_from_probe(response: Array) -> Array:
-    """From the solution for `Operator.probe`, which may happen to drive the slowest mode weakly."""
+    """Estimate ‖L⁻¹‖ from the solution for `Operator.probe`.
+
+    The factor of safety allows for a probe that happens to drive the slowest mode weakly.
+    """
     return 8 * norm(response)

@@ -1,4 +1,4 @@
-"""The whole solve: each item is solved once, and goes further only if it is in doubt."""
+"""The portable dense solver: solve each item once, and refine it if its error may be large."""
 
 import math
 from functools import partial, reduce
@@ -24,21 +24,25 @@ _REFINED = 2**18  # entries at once; with fewer, launching the kernels takes lon
 
 
 class Outcome(NamedTuple):
+    """The fields of a `Solution`, and the factor by which the equation amplifies errors."""
+
     value: Array
     status: Array
     residual: Array
     gain: Array
-    """A bound on ‖L⁻¹‖ for a Lyapunov equation, or ∞ if the first attempt was not trusted."""
+    """A bound on ‖L⁻¹‖ for a Lyapunov equation, or ∞ if the item had to be refined."""
 
 
 class _Equation(NamedTuple):
-    """What every attempt needs."""
+    """A scaled equation, with the properties of its inputs that every attempt needs."""
 
     scaled: Scaled
     broken: Array
+    """Whether an input is not finite. A harmless equation then stands in for it."""
     sign: Array | None
+    """The s with qᴴ = s q, or 0 if there is none. It is None for a Sylvester equation."""
     graded: Array
-    """These two are from `_symmetry`."""
+    """Whether q may be definite, so that each entry of x has its own scale √(x_ii x_jj)."""
     sourced: Array
     """Which variables have a source of their own."""
 
@@ -61,6 +65,7 @@ def solve_batch(a: Array, q: Array, *b: Array, options: EquationOptions) -> Solu
 
 
 def solve_with_gain(a: Array, q: Array, options: EquationOptions, *b: Array) -> Outcome:
+    """Like `solve_batch`, and also return a bound on ‖L⁻¹‖."""
     batch, size = q.shape[:-2], max(q.shape[-2:])
     if options.method == "kronecker":
         size = kronecker_unknowns(q.shape, not (b or jnp.iscomplexobj(q)))
@@ -96,7 +101,7 @@ def _solve_tile(options: EquationOptions, sides: list[Array], q: Array) -> Outco
 
 
 def _solve(method: DenseMethod, refined: bool, equation: _Equation) -> Outcome:
-    """Unless it is `refined`, a solution is OK only if a bound on its error allows."""
+    """Solve by one method. Without refinement, an item is OK only if its error bound is small."""
     scaled, broken, sign, graded, sourced = equation
     operator, accuracy = scaled.operator, Accuracy.of(scaled.q)
     options, lyapunov, inverse = operator.options, operator.lyapunov, method(operator)
@@ -116,9 +121,8 @@ def _solve(method: DenseMethod, refined: bool, equation: _Equation) -> Outcome:
         least = variances.min(axis=1, keepdims=True)
         condition = accuracy.eps * operator.norm * gain
         error = gain * norm(r) + condition * norm(x) * 2 / sum(x.shape[1:])
-        trusted = (error <= accuracy.trusted * jnp.where(graded, least, norm(x))) & (
-            error < jnp.inf
-        )
+        size = jnp.where(graded, least, norm(x))
+        trusted = (error <= accuracy.trusted * size) & (error < jnp.inf)
         trusted &= (condition <= accuracy.suspect) & (backward <= accuracy.refine_above)
         status = first_failure(status, (~trusted, Status.ILL_CONDITIONED))
     elif options.covariance:  # a source may be so small beside the others that it has underflowed
@@ -138,10 +142,7 @@ def _solve(method: DenseMethod, refined: bool, equation: _Equation) -> Outcome:
 
 
 def _symmetry(q: Array) -> tuple[Array, Array]:
-    """The sign s with qᴴ = s q, or 0 if there is none, and whether q may be definite.
-
-    Each entry of the solution then has a scale of its own, √(x_ii x_jj).
-    """
+    """The `sign` and `graded` of an `_Equation` with this right side."""
     even, odd = ~anywhere(q != adjoint(q)), ~anywhere(q != -adjoint(q))
     sources = diagonal_column(q).real
     sign = jnp.where(even, 1, jnp.where(odd, -1, 0)).astype(sources.dtype)

@@ -62,7 +62,7 @@ def _solve_jvp(
 
 
 def solve_tangent(a: Array, b: Array | None, source: Array, options: EquationOptions) -> Array:
-    """The solve inside a derivative rule. It is linear in the source, and can be transposed."""
+    """Solve for a tangent in a derivative rule, in a form that reverse mode can transpose."""
     sides = lax.stop_gradient((a, b))
 
     def solve_with(sides: tuple[Array, Array | None], rhs: Array) -> Array:

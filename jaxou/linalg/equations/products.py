@@ -16,11 +16,12 @@ from jaxou.linalg.batched import matmul
 
 
 class ProductLayout(NamedTuple):
-    """Its arrays lie between `enter` and `leave`."""
+    """The order of axes for products. `enter` converts a batch to it, and `leave` back."""
 
     is_small: bool
+    """Whether the items are on the last axis, and products are written as sums."""
     is_tiny: bool
-    """Whether a sandwich is one sum, whose N⁴ terms take no longer than storing N² numbers."""
+    """Whether left · x · right is one sum, whose N⁴ terms cost no more than storing N²."""
 
     @classmethod
     def of(cls, size: int) -> "ProductLayout":
@@ -40,9 +41,9 @@ class ProductLayout(NamedTuple):
         return jax.tree.map(lambda x: x[..., items] if self.is_small else x[items], tree)
 
     def store(self, tree: Any) -> Any:
-        """End a kernel here. Left alone, the compiler cuts more and worse ones.
+        """End a fused GPU kernel here. Left alone, the compiler makes more and slower ones.
 
-        The arrays are flat meanwhile, or it would also undo the layout.
+        The arrays are flattened at the barrier, or the compiler would also undo the layout.
         """
         flat = lax.optimization_barrier(jax.tree.map(jnp.ravel, tree))
         return jax.tree.map(lambda x, like: x.reshape(like.shape), flat, tree)
@@ -57,14 +58,14 @@ class ProductLayout(NamedTuple):
         return matmul(*lax.optimization_barrier((x, y)))
 
     def sandwich(self, left: Array, x: Array, right: Array) -> Array:
-        """left · x · right."""
+        """The product left · x · right."""
         if self.is_tiny:
             both = left[:, None, :, None] * right.swapaxes(0, 1)[None, :, None]
             return (both * x[None, None]).sum(axis=(2, 3))
         return self.product(self.product(left, x), right)
 
     def squared_norms(self, matrices: Sequence[Array]) -> list[Array]:
-        """Of matrices of one shape, in one kernel."""
+        """The squared Frobenius norms of several matrices of one shape, in one GPU kernel."""
         stacked = jnp.stack(matrices)
         sums = (stacked * stacked.conj()).real.sum([x + 1 for x in self.axes], keepdims=True)
         return list(self.store(sums))

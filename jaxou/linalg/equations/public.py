@@ -1,4 +1,4 @@
-"""The front doors: `solve_lyapunov`, `solve_sylvester` and `solve_discrete_lyapunov`."""
+"""The public functions `solve_lyapunov`, `solve_sylvester` and `solve_discrete_lyapunov`."""
 
 from functools import partial
 from typing import Literal, overload
@@ -151,7 +151,7 @@ def _evaluate(given: dict[str, ArrayLike], method: str, discrete: bool = False) 
 
 @program(static_argnums=(0, 1))
 def _program(method: str, discrete: bool, *matrices: Array) -> Solution:
-    """The shapes are checked here, so that a repeated call does not pay for it."""
+    """Check the shapes and solve. The check runs during tracing, so repeated calls skip it."""
     *sides, q = matrices
     named = dict(zip("ab", sides, strict=False))
     sizes = [square_size(name, side) for name, side in named.items()]

@@ -1,10 +1,10 @@
-"""What happens to a solution in doubt.
+"""Iterative refinement of a solution whose error bound is too large.
 
 With a residual in twice the working precision, corrections converge to the exact solution as long
 as the method gets every mode roughly right. But a mode that the method sees far too fast hardly
 moves, so small corrections alone prove nothing, and a singular equation with a consistent right
 side passes for solved. A suspect operator is therefore examined with a probe that drives every
-mode: the probe's solution has to converge too, and must not hang on the operator's last bits.
+mode: the probe's solution has to converge too, and must not depend on the operator's last bits.
 """
 
 from functools import partial
@@ -27,7 +27,10 @@ _SAMPLES = 4  # of round-off in the operator
 
 
 def refine(operator: Operator, inverse: Solver, q: Array, graded: Array) -> tuple[Array, Array]:
-    """The solution and its status. Where `graded`, each entry converges on its own scale."""
+    """Solve and refine, and return x with its status.
+
+    Where `graded`, each entry has to converge relative to its own scale √(x_ii x_jj).
+    """
     options, accuracy = operator.options, Accuracy.of(q)
     solve = jax.vmap(lambda rhs: inverse(rhs, True))
 
@@ -58,6 +61,8 @@ def refine(operator: Operator, inverse: Solver, q: Array, graded: Array) -> tupl
 
 
 class _Pass(NamedTuple):
+    """The state of the refinement after one correction."""
+
     x: Wide
     in_norm: Array  # the relative size of the last correction
     in_entries: Array
@@ -86,10 +91,8 @@ def _correct(
         return passes + 1, jax.tree.map(partial(jnp.where, old.running), new, old)
 
     unknown = jnp.full(wanted.shape, jnp.inf, x.real.dtype)
-    start = (
-        jnp.int32(0),
-        _Pass(Wide.of(jnp.where(driven, x, 0)), unknown, unknown, (unknown, unknown), wanted),
-    )
+    first = _Pass(Wide.of(jnp.where(driven, x, 0)), unknown, unknown, (unknown, unknown), wanted)
+    start = jnp.int32(0), first
     return lax.while_loop(lambda c: c[1].running.any() & (c[0] < _MAX_PASSES), advance, start)[1]
 
 
@@ -127,7 +130,7 @@ def _sensitivity(operator: Operator, inverse: Solver, x: Array, by_entries: Arra
 
 
 def _in_norm(change: Array, x: Array) -> Array:
-    """The largest entry of `change` beside the largest of x."""
+    """The largest entry of `change` divided by the largest entry of x."""
     ratio = largest(change) / jnp.maximum(largest(x), jnp.finfo(x.dtype).tiny)
     return jnp.where(anywhere(~(jnp.isfinite(change) & jnp.isfinite(x))), jnp.inf, ratio)
 

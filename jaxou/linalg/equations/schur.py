@@ -16,12 +16,10 @@ def invert(operator: Operator) -> Solver:
     R, V = (adjoint(T), U) if operator.lyapunov else qr_iteration.schur(operator.b)
     first, second = diagonal(T)[:, :, None], diagonal(R)[:, None]
     eigenvalues = 1 - first * second if options.discrete else first + second
+    singular = (eigenvalues == 0) | options.stable & (eigenvalues.real <= 0)
     status = first_failure(
         (anywhere(jnp.isnan(eigenvalues)), Status.NOT_CONVERGED),
-        (
-            anywhere((eigenvalues == 0) | options.stable & (eigenvalues.real <= 0)),
-            operator.singular,
-        ),
+        (anywhere(singular), operator.singular),
     )
 
     def solve_row(step: Array, f: Array, y: Array) -> Array:

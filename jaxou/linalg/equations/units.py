@@ -14,15 +14,15 @@ from jaxou.transforms.tiling import redo, share
 
 
 class Scaled(NamedTuple):
-    """The caller's x is 2^(units + size) times the solution of `operator(x) = q`."""
+    """A rescaled equation `operator(x) = q`. The caller's x is 2^(units + size) times its x."""
 
     operator: Operator
     q: Array
     size: Array
     exponents: list[Array]
-    """A column for each side."""
+    """For a and for b, a column with the exponents of two that balance that matrix."""
     scale: Array
-    """The exponent that has been taken out of the operator."""
+    """The operator has been divided by 2^scale."""
 
     @classmethod
     def of(cls, sides: list[Array], q: Array, options: EquationOptions) -> "Scaled":
@@ -46,11 +46,11 @@ class Scaled(NamedTuple):
         return shift_exponent(x, self.units + self.size)
 
     def gain(self, in_these: Array) -> Array:
-        """From a bound on ‖L⁻¹‖ to one in the caller's units."""
+        """Convert a bound on ‖L⁻¹‖ from these units to the caller's."""
         return shift_exponent(in_these, jnp.ptp(self.units, MATRIX, keepdims=True) - self.scale)
 
     def backward_error(self, x: Array, r: Array) -> Array:
-        """‖r‖/(‖L‖‖x‖ + ‖q‖) in the caller's units, with no square out of range."""
+        """‖r‖/(‖L‖‖x‖ + ‖q‖) in the caller's units, computed so that no square overflows."""
         pairs = list(zip(self.operator.sides, _of_sides(self.exponents), strict=True))
         top = reduce(jnp.maximum, [_top_exponent(m, t) for m, t in pairs])
         top *= not self.operator.options.discrete
@@ -62,7 +62,7 @@ class Scaled(NamedTuple):
 
 
 def _balance(m: Array) -> Array:
-    """Only the items that need it iterate."""
+    """The factors that balance each matrix. Only the unbalanced items are iterated."""
     step = imbalance(magnitude(m))
     wanted = anywhere(step != 1)[:, 0, 0]
     return redo(lambda items: balance(m[items]), share(m), wanted, jnp.ones_like(step))
@@ -74,7 +74,7 @@ def _of_sides(exponents: list[Array]) -> list[Array]:
 
 
 def _top_exponent(m: Array, units: Array) -> Array:
-    """That of the largest entry of 2^units · m, or 0 if m is zero."""
+    """The binary exponent of the largest entry of 2^units · m, or 0 if m is zero."""
     none = -(2**20)
     top = jnp.where(m != 0, exponent(magnitude(m)) + units, none).max(axis=MATRIX, keepdims=True)
     return jnp.where(top > none, top, 0)

@@ -54,7 +54,7 @@ class Baths(NamedTuple):
         return jnp.where(self.T > 0, 1 / jnp.where(self.T > 0, self.T, 1), 0)
 
     def with_entropy(self, heat: Array) -> Array:
-        """The heat, and Σ heat/T after it."""
+        """Append the entropy production Σ heat/T to the heat of the baths, on the last axis."""
         return jnp.concatenate([heat, (heat * self.coldness).sum(axis=-1, keepdims=True)], axis=-1)
 
 
@@ -81,6 +81,7 @@ def solve_balance(baths: Baths, n: int | Array, method: str) -> tuple[Solution, 
 
 @jax.custom_jvp
 def _with_derivatives_of(rough: Array, exact: Array) -> Array:
+    """The value `exact`, with the derivatives of its uncorrected approximation `rough`."""
     return exact
 
 
@@ -89,7 +90,7 @@ def _with_derivatives_of(rough: Array, exact: Array) -> Array:
 def _with_derivatives_of_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """They are not corrected, so they are NaN if the heat needed that for its leading digits."""
+    """Use the derivatives of `rough`, or NaN if that has lost its leading digits."""
     rough, exact = (lax.stop_gradient(x[..., :-1]) for x in primals)
     error, size = (abs(x).max(axis=-1, keepdims=True) for x in (rough - exact, exact))
     lost = (size > 0) & (error > forward_tolerance(size.dtype) * size)
@@ -97,16 +98,18 @@ def _with_derivatives_of_jvp(
 
 
 class _Correction(NamedTuple):
+    """The state of the refinement of X, and of the heat and the entropy production with it."""
+
     passes: Array
     X: Wide
     values: Array
     change: Array
-    """Of the values, in the last correction."""
+    """The change of the values in the last correction."""
     running: Array
 
 
 def _corrected(baths: Baths, friction: Array, M: Array, method: str) -> tuple[Array, Array]:
-    """The heat with the entropy production after it, and which of them have too few digits."""
+    """Refine M. Return the heat with Σ heat/T appended, and which of these stay inaccurate."""
     (K, C, T, J), eps, coldness = baths, epsilon(M), baths.coldness
     excess, U = Wide.of(T[..., None]).plus(-baths.coldest[..., None]), _product(C, Wide.of(K.mT))
     drive = _times(-excess.high, U)
@@ -118,7 +121,7 @@ def _corrected(baths: Baths, friction: Array, M: Array, method: str) -> tuple[Ar
     terms = ((matmul(abs(C), abs(M)) + largest_drive) * abs(C)).sum(axis=-1)
 
     def noise(values: Array) -> Array:
-        """What counts as zero."""
+        """The size below which each value is only round-off, and counts as zero."""
         entropy = eps * (abs(values[..., :-1]) * coldness).sum(axis=-1, keepdims=True)
         return jnp.concatenate([eps**1.75 * terms, entropy], axis=-1)
 
@@ -164,7 +167,7 @@ def _corrected(baths: Baths, friction: Array, M: Array, method: str) -> tuple[Ar
 
 
 def _product(a: Array, b: Wide, total: Wide | None = None) -> Wide:
-    """total + a b, for matrices with one batch shape."""
+    """total + a b in twice the working precision, for matrices with one batch shape."""
     small = matmul(a, b.low)
     high, low = Wide.of(jnp.zeros_like(small)) if total is None else total
     items = math.prod(a.shape[:-2])
@@ -174,6 +177,6 @@ def _product(a: Array, b: Wide, total: Wide | None = None) -> Wide:
 
 
 def _times(a: Array, b: Wide) -> Wide:
-    """Entry by entry."""
+    """The product of a and b entry by entry, in twice the working precision."""
     a, *parts = (x[..., None, None] for x in jnp.broadcast_arrays(a, *b))
     return Wide(*(x[..., 0, 0] for x in _product(a, Wide(*parts))))

@@ -1,4 +1,4 @@
-"""What a process in contact with heat baths has beyond any other."""
+"""The observables of a process in contact with heat baths, and the base class that has them."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -46,13 +46,13 @@ class OfTemperatures(NamedTuple):
     """An observable as a function of the temperatures alone, which a search calls many times."""
 
     function: Callable[[Any, Array], Array]
-    """From `data` and a batch of profiles to the values, with NaN for those that are invalid.
+    """A function of `data` and a batch of profiles, which is NaN for an invalid profile.
 
     The profiles may have more entries than there are baths, so that sizes share a compilation.
     """
     data: Any
     peaks_at_corners: bool = False
-    """Whether it is convex in each single temperature."""
+    """Whether it is convex in each single temperature, so that its maximum is at a corner."""
     is_convex: bool = False
     """Whether it is convex in ln T, as Σ G_ab cosh(ln T_a − ln T_b) is."""
 
@@ -84,7 +84,7 @@ class Thermal(OUProcess):
         return False
 
     def _for_search(self, observable: str) -> OfTemperatures | None:
-        """A faster form of that observable for one process, if the model has any."""
+        """A fast form of the observable as a function of T, or None if the model has none."""
         return None
 
     def _workspace(self, observable: str, method: str) -> int:

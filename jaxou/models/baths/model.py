@@ -92,17 +92,17 @@ class BathSystem(Thermal):
 
     @property
     def stiffness(self) -> Array:
-        """K, of shape (..., N, N)."""
+        """The stiffness K, of shape (..., N, N)."""
         return self._arrays["stiffness"]
 
     @property
     def coupling(self) -> Array:
-        """C, of shape (..., baths, N)."""
+        """The coupling C to the baths, of shape (..., baths, N)."""
         return self._arrays["coupling"]
 
     @property
     def reversible(self) -> Array | None:
-        """J, of shape (..., N, N), or None."""
+        """The reversible part J of the dynamics, of shape (..., N, N), or None."""
         return self._arrays.get("reversible")
 
     @property
@@ -123,10 +123,10 @@ class BathSystem(Thermal):
         return Baths(self.stiffness, self.coupling, self.T, J)
 
     def _may_cool_baths(self) -> bool:
-        return self.reversible is not None  # forces that have no potential can then do that
+        return self.reversible is not None  # forces with no potential can then pump heat
 
     def _faults(self) -> Array:
-        """The status of the parameters, whose faults B and D may not show."""
+        """Check the parameters themselves, since B and D may not show what is wrong with them."""
         checks = [
             (~jnp.isfinite(x).all(axis=range(-self._ranks[name], 0)), Status.NOT_FINITE)
             for name, x in self._arrays.items()
@@ -139,7 +139,7 @@ class BathSystem(Thermal):
         return first_failure(*checks)
 
     def _blamed(self, status: Array) -> Array:
-        """A status from B and D, in terms of the parameters."""
+        """Replace a status that B and D gave with its cause in the parameters, if there is one."""
         return first_failure(self._faults(), (status == Status.NOT_FINITE, Status.OVERFLOW), status)
 
     def _validity(self) -> Array:

@@ -1,7 +1,7 @@
 """A network's Φ in O(N²), exactly, at any temperatures. docs/methods.md has the formula.
 
-native/core/models/network.h is the twin. Here, arrays have the items on their last axis, so that
-every row of the double sum is a slice.
+native/core/models/network.h does the same in C++. Here, arrays have the items on their last axis,
+so that every row of the double sum is a slice.
 """
 
 from functools import partial
@@ -23,7 +23,8 @@ from jaxou.transforms.primitives import Results, define_kernel
 from jaxou.transforms.promotion import standard_promotion
 from jaxou.transforms.tiling import map_tiles
 
-_TILE = 2**24  # temperatures
+_TILE = 2**24
+"""The most temperatures that the portable kernel takes at once."""
 _TOGETHER = 8  # rows of a double sum in one kernel
 
 
@@ -103,13 +104,13 @@ _kernel = define_kernel("network", (1, 0, 0, None, None), _results, _portable)
 
 
 class ModeTables(NamedTuple):
-    """What does not depend on the temperatures, for n loops in arrays with room for N."""
+    """The tables of the double sum, which do not depend on T, for n loops padded to N."""
 
     n: Size
     cosines: Array
     """cos((m + ½) j π/(n + 1)) for j and m from 0 to N."""
     weights: Array
-    """w_kl for k and l from 1 to N."""
+    """The weights w_kl = (β_k − β_l)²/(2(β_k + β_l)), for k and l from 1 to N."""
     form: Array
     """The matrix of (a, c) ↦ Σ w_kl (a_|k−l| + a_{k+l}) (c_|k−l| + c_{k+l})."""
     rates: Array
@@ -117,7 +118,7 @@ class ModeTables(NamedTuple):
 
     @classmethod
     def build(cls, N: int, n: Size, power: Array, dtype: DTypeLike) -> "ModeTables":
-        """For the friction Δ^power."""
+        """Build the tables for the friction matrix Δ^power."""
         j, k = indices(0, N + 1), indices(1, N + 1)
         cosines = wave(jnp.cos, j[:, None] * (2 * j + 1), 4 * (n + 1), N, dtype)
         values = eigenvalues(N, n, dtype)
@@ -145,13 +146,13 @@ class ModeTables(NamedTuple):
 
 
 def _fold(j: Array, n: Size) -> tuple[Array, Array]:
-    """The index up to n and the sign that a cosine transform has at j."""
+    """Reduce any index j of a cosine transform to one from 0 to n, and the sign that it gets."""
     sign = jnp.sign(n + 1 - abs(j)).astype(jnp.int8)
     return jnp.clip(n + 1 - abs(n + 1 - abs(j)), 0, n), sign
 
 
 def _tile(tables: ModeTables, T: Array) -> tuple[Array, Array]:
-    """Φ/rate for profiles of shape (N + 1, items), and whether too much of it cancels.
+    """Φ/rate for profiles of shape (N + 1, items), and whether cancellation has spoiled it.
 
     Padding must repeat a real temperature.
     """
@@ -205,7 +206,7 @@ def _trilinear_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> t
 
 
 def _unfolded(x: Array, n: Size) -> Array:
-    """A cosine transform, given from index 0 to N, at the indices from −N to 2N."""
+    """Extend a cosine transform from the indices 0 … N to −N … 2N, by its symmetries."""
     index, sign = _fold(jnp.arange(1 - len(x), 2 * len(x) - 1), n)
     return x[index] * sign[:, None]
 

@@ -2,7 +2,7 @@
 
 In the sine modes the heat is linear in the cosine transform a of T − T̄. It has the same double sum
 as Φ, and the baths' entropy production is Σ heat_n (1/T_n − 1/T̄), since energy is conserved.
-native/core/models/network_heat.h is the twin.
+native/core/models/network_heat.h does the same in C++.
 """
 
 import jax
@@ -19,7 +19,10 @@ from jaxou.transforms.primitives import Results, define_kernel
 
 
 def heat_currents(T: Array, n: Size, power: int | Array) -> tuple[Array, Array]:
-    """The heat for n loops with the friction Δ^power. Of T's N + 1 entries, the first n + 1 count.
+    """The heat into each resistor of n loops with B = Δ^power, and the lowest temperature.
+
+    Of the N + 1 entries of T, the first n + 1 count. The lowest one is NaN unless all are finite,
+    so the caller can check T without another pass over it.
 
     The lowest temperature comes with it, or NaN unless all are finite, which saves a pass over T.
     """
@@ -28,7 +31,7 @@ def heat_currents(T: Array, n: Size, power: int | Array) -> tuple[Array, Array]:
 
 
 def bath_entropy_production(T: Array, n: Size, power: int | Array) -> Solution:
-    """With the arguments of `heat_currents`."""
+    """Σ heat/T over the resistors of n loops with B = Δ^power, for T as in `heat_currents`."""
     excess, reference = _departure(T, n)
     heat, gain, _ = _heat(T, *shared_operands(n, power))
     weights = -excess / jnp.where(jnp.arange(T.shape[-1]) <= n, T, reference)
@@ -40,7 +43,7 @@ def bath_entropy_production(T: Array, n: Size, power: int | Array) -> Solution:
 
 
 def _departure(T: Array, n: Size) -> tuple[Array, Array]:
-    """T − T̄, which is 0 in the padding and for a uniform profile, and T̄."""
+    """The departure T − T̄ from the mean, and T̄. It is exactly 0 for padding and a uniform T."""
     inside, frozen = jnp.arange(T.shape[-1]) <= n, lax.stop_gradient(T)
     first = frozen[..., :1]
     reference = first + jnp.where(inside, frozen - first, 0).sum(axis=-1, keepdims=True) / (n + 1)
@@ -49,7 +52,7 @@ def _departure(T: Array, n: Size) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _heat(T: Array, n: Array, power: Array) -> tuple[Array, ...]:
-    """The heat at a rate of 1, the largest factor by which a mode enters it, and the lowest T."""
+    """The heat at a rate of 1, the largest gain of a mode (for the error), and the lowest T."""
     return tuple(_kernel(T, n, power))
 
 

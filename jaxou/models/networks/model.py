@@ -21,8 +21,10 @@ from jaxou.process.definition.pytree import derived, fill_padding
 
 
 class Network(Model, Thermal):
-    """B = rate · Δ^power, with Δ the Laplacian of the chain. Both networks have S = unit · σ,
-    where Δ σ + σ Δ = 2𝒯 and 𝒯 is the temperature matrix.
+    """The base class of the RL and RC networks, which differ in the power ±1 of their friction.
+
+    B = rate · Δ^power, with Δ the Laplacian of the chain. Both have S = unit · σ, where Δ σ + σ Δ =
+    2𝒯 and 𝒯 is the temperature matrix.
     """
 
     _ranks: ClassVar[Mapping[str, int]] = {"T": 1, "R": 0}
@@ -69,9 +71,11 @@ class Network(Model, Thermal):
         raise NotImplementedError
 
     def _rate(self) -> Array:
+        """The inverse of the relaxation time of one loop: R/L, or 1/(RC)."""
         raise NotImplementedError
 
     def _unit(self) -> Array:
+        """The variance of a variable in equilibrium at T = 1: 1/L, or C."""
         raise NotImplementedError
 
     def _laplacian_power(self) -> Array:

@@ -42,7 +42,7 @@ def inverse_laplacian(N: int, n: Size, dtype: DTypeLike) -> Array:
 
 
 def irreversible_part(T: Array, n: Size) -> Array:
-    """T less a profile that is at equilibrium, so that currents are found without cancellation.
+    """T minus an equilibrium profile, so that the currents are found without cancellation.
 
     Uniform profiles are at equilibrium, and so, for two loops, is any T with T₀ = T₂.
     """
@@ -53,6 +53,7 @@ def irreversible_part(T: Array, n: Size) -> Array:
 
 
 def eigenvalues(N: int, n: Size, dtype: DTypeLike) -> Array:
+    """The eigenvalues λ_k = 4 sin²(kπ/(2(n + 1))) of Δ. Padding repeats the last one."""
     k = jnp.minimum(jnp.arange(1, N + 1, dtype=dtype), n)
     return 4 * jnp.sin(jnp.pi * k / (2 * (n + 1))) ** 2
 

@@ -12,7 +12,7 @@ from jaxou.models.networks import entropy, heat
 
 
 class _Circuit(NamedTuple):
-    """A network but for its temperatures. All of it is traced, so that searches share programs."""
+    """A network's parameters other than T. All are traced, so searches share a compilation."""
 
     R: Array
     element: Array
@@ -23,7 +23,11 @@ class _Circuit(NamedTuple):
 def of_network(
     observable: str, R: Array, element: Array, N: int, power: int
 ) -> OfTemperatures | None:
-    """None for any other observable, and if R or the element depends on the temperatures."""
+    """The observable as a function of T alone, or None if it has no such fast form.
+
+    Only Φ and the baths' entropy production have one, and only if R and the element (L or C) do not
+    depend on the temperatures.
+    """
     functions = {"entropy_production": _phi, "bath_entropy_production": _of_baths}
     if observable not in functions or any(isinstance(x, jax.core.Tracer) for x in (R, element)):
         return None

@@ -43,7 +43,7 @@ def network_bath_entropy_production(p: Problem[Network]) -> Array:
 
 @covariance.shortcut(Network)
 def network_covariance(p: Problem[Network]) -> Array:
-    """A uniform temperature gives that multiple of 1, so the lowest one is taken out first."""
+    """S from the sine modes. The lowest T adds a multiple of the identity, and is kept apart."""
     network = p.process
     p.require(network._check())
     lowest = lax.stop_gradient(network.T.min(axis=-1, keepdims=True))
@@ -73,7 +73,11 @@ def network_inverse_onsager(p: Problem[Network]) -> Array:
 
 
 def _limit_the_contrast(p: Problem[Network]) -> None:
-    """The sine transform rounds relative to the hottest site, and inverses see the coldest."""
+    """Refuse a ratio of temperatures so large that an inverse of D or of B S is inaccurate.
+
+    The round-off of the sine transform scales with the hottest site, and inverses are dominated by
+    the coldest.
+    """
     T = p.process.T
     p.require(p.process._check())
     error = epsilon(T) * p.n * T.max(axis=-1) / T.min(axis=-1)

@@ -24,19 +24,20 @@ _LINEAR_COST += ["spectrum", "fdr_spectrum", "spin_strengths", "stationarity"]
 
 
 class Modes(NamedTuple):
-    """Eigenvalues on exp(i q_k n), with q_k = 2πk/N, for k = 0 … N/2."""
+    """The eigenvalues of B and D on the waves exp(i q_k n), with q_k = 2πk/N and k = 0 … N/2."""
 
     copies: Array
     """How many momenta ±q_k there are: 1 or 2, and 0 for padding."""
     damping: Array
-    """Re B_k."""
+    """The damping rate Re B_k."""
     rotation: Array
-    """Im B_k."""
+    """The angular frequency Im B_k."""
     noise: Array
-    """D_k."""
+    """The noise strength D_k."""
 
     @property
     def H(self) -> Array:
+        """The eigenvalues Im B_k / Re B_k of the Hermitian form H (eq. 2.59 of the paper)."""
         return self.rotation / jnp.where(self.copies == 2, self.damping, 1)
 
 
@@ -47,7 +48,7 @@ class CyclicProcess(Model):
         B_row, D_row: the first rows of B and D, of shape (..., N), so that
             B[m, n] = B_row[(n − m) mod N]. D is symmetric if D_row[n] = D_row[N − n].
 
-    It is solved by FFT. Numbers cost O(N log N), and matrices O(N²).
+    It is solved by FFT. Scalar observables cost O(N log N), and matrices O(N²).
     """
 
     _ranks: ClassVar[Mapping[str, int]] = {"B_row": 1, "D_row": 1}
@@ -85,6 +86,7 @@ class CyclicProcess(Model):
         return jnp.where(site < self._n, row[..., -site % self._n], 0)
 
     def _count(self) -> Array:
+        """The number of momenta ±q_k for each k: 1 or 2, and 0 for padding."""
         k = jnp.arange(self.N // 2 + 1)
         count = jnp.where(2 * k > self._n, 0, jnp.where((k == 0) | (2 * k == self._n), 1, 2))
         return count.astype(self.dtype)
@@ -100,6 +102,7 @@ class CyclicProcess(Model):
         return matmul(row, self._waves().T)
 
     def _circulant(self, eigenvalues: Array) -> Array:
+        """The real circulant matrix with these eigenvalues for k = 0 … N/2."""
         if isinstance(self._n, int):
             return self._from_row(jnp.fft.irfft(eigenvalues.conj(), self.N))
         return self._from_row(
@@ -107,7 +110,7 @@ class CyclicProcess(Model):
         )
 
     def _unfolded(self, eigenvalues: Array) -> Array:
-        """From k = 0 … N/2 to k = 0 … N − 1."""
+        """Extend eigenvalues from k = 0 … N/2 to k = 0 … N − 1, by complex conjugation."""
         k = jnp.arange(self.N)
         picked = eigenvalues[..., jnp.clip(jnp.minimum(k, self._n - k), 0)]
         return jnp.where(2 * k > self._n, picked.conj(), picked)
@@ -120,7 +123,7 @@ class CyclicProcess(Model):
         return Modes(count, damping, rotation, noise)
 
     def _resolution(self, name: str) -> Array:
-        """The round-off in the transform of a row."""
+        """The round-off in the Fourier transform of the row with this name."""
         row = lax.stop_gradient(self._arrays[name])
         return mx.epsilon(row) * abs(row).sum(axis=-1)
 
@@ -170,7 +173,10 @@ def _stationary(p: Problem[CyclicProcess]) -> Modes:
 
 
 def _up_to_critical(p: Problem[CyclicProcess], without_noise: Status | None = None) -> Modes:
-    """For a quantity with a limit at a critical point. It may need noise in every mode."""
+    """The modes, for a quantity that has a finite limit at a critical point.
+
+    If the quantity needs noise in every mode, `without_noise` is the status for its absence.
+    """
     status, modes = p.process._check(), p.process._modes()
     p.require(jnp.where(status == Status.CRITICAL, 0, status))
     if without_noise is not None:

@@ -1,4 +1,8 @@
-"""The chain's Φ in O(N), for many sizes at once. native/core/models/chain.h is the twin."""
+"""The chain's Φ in O(N), for many sizes at once, as a primitive with its derivative rule.
+
+A "jet" here is a value with its partial derivatives by K and V up to some order.
+native/core/models/chain.h does the same in C++.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -19,17 +23,21 @@ from jaxou.transforms.tiling import common, map_tiles, redo
 DENSE_UP_TO = 1024
 
 _NATIVE_ORDERS = 2  # the kernel has derivatives up to this order
-_TILE = 2**25  # results
+_TILE = 2**25
+"""The most results that the portable kernel computes at once."""
 
 
 class _Quadrature(NamedTuple):
+    """The options of the chain's kernel that are fixed at compile time."""
+
     order: int
+    """The highest order of the derivatives that are wanted."""
     nodes: int
-    """The most that a rule may have."""
+    """The largest number of nodes that a quadrature rule may have."""
     dense: int
-    """The largest size for a dense solve."""
+    """The longest chain for which a dense solve replaces a quadrature that fails."""
     longest: int
-    """No size is larger."""
+    """An upper bound on the sizes."""
 
 
 def entropy_production(sizes: Array, K: Array, V: Array, dense: int, longest: int) -> Solution:
@@ -86,7 +94,7 @@ _kernel = define_kernel(
 
 
 def _times(p: Array, q: Array) -> Array:
-    """Leibniz's rule, for jets on the second axis."""
+    """The jet of a product, by Leibniz's rule, from two jets on the second axis."""
     if p.shape[1] == 1:
         return p * q
     (p, *dp), (q, *dq) = jnp.split(p, 3, axis=1), jnp.split(q, 3, axis=1)
@@ -120,6 +128,8 @@ def _amplitude(request: _Quadrature, sizes: Array, K: Array, V: Array) -> Soluti
 
 
 def _dense_amplitude(order: int, N: int, n: Array, K: Array, V: Array) -> Solution:
+    """The jet of Φ/(KV)² from a dense solve for Q, for n sites padded to N."""
+
     def amplitude(K: Array, V: Array) -> tuple[Array, Solution]:
         left = jnp.eye(N, k=-1, dtype=K.dtype) * (jnp.arange(N) < n)[:, None]
         a, b = ((K * (1 + sign * V))[:, None, None] for sign in (1, -1))

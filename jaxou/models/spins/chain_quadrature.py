@@ -26,14 +26,14 @@ _Extra = TypeVar("_Extra")
 
 
 def _band(K: Array, V: Array, n: int | Array) -> tuple[Array, Array]:
-    """The spectrum of B is 1 ± width, or 1 ± i width where it is not real: (width, real)."""
+    """The half-width of B's spectrum, and whether it is real: 1 ± width, or else 1 ± i width."""
     n = jnp.asarray(n, K.dtype)
     cosine = jnp.sin(jnp.pi * (n - 1) / (2 * (n + 1)))  # cos(π/(n + 1)), exactly 0 at n = 1
     return 2 * abs(K) * jnp.sqrt(abs((1 - V) * (1 + V))) * cosine, abs(V) < 1
 
 
 def is_stable(K: Array, V: Array, n: int | Array) -> Array:
-    """Whether the spectral gap is positive beyond doubt."""
+    """Whether the spectral gap is positive by more than round-off."""
     width, real = _band(K, V, n)
     return ~real | (abs(K) <= 0.5) | (1 - width > 4 * jnp.finfo(K.dtype).eps)
 
@@ -41,10 +41,11 @@ def is_stable(K: Array, V: Array, n: int | Array) -> Array:
 def jet(
     function: Callable[[Array, Array], tuple[Array, _Extra]], order: int, K: Array, V: Array
 ) -> tuple[Array, _Extra]:
-    """The first result of an item-wise function with its partial derivatives, and its second.
+    """The jet of a function of K and V: its value with its partial derivatives up to an order.
 
-    A new first axis of length 3^order holds the jet of one order less, then the derivatives of
-    that in K and in V.
+    The function acts item by item. Its second result is passed on without derivatives. A new first
+    axis of length 3^order holds the jet of one order less, then the derivatives of that in K and in
+    V.
     """
     if order == 0:
         value, extra = function(K, V)
@@ -59,7 +60,7 @@ def jet(
 
 
 class _Rule(NamedTuple):
-    """Arrays end in (sizes, items)."""
+    """The trapezoidal rule at one level of refinement. The last axes are (sizes, items)."""
 
     blocks: Array
     total: Array  # the sum over all nodes so far

@@ -16,7 +16,7 @@ Pair = tuple[Array, Array]
 
 
 class _Rates(NamedTuple):
-    """a², b² and a b, or their derivatives."""
+    """a², b² and a b for the couplings a = K(1 + V) and b = K(1 − V), or their derivatives."""
 
     aa: Array
     bb: Array
@@ -24,7 +24,11 @@ class _Rates(NamedTuple):
 
 
 class _Site(NamedTuple):
-    """In the notation of the manual, ξ = a x, η = b y, h = g r and cross = ξ η |g|²."""
+    """The state of the recursion after one site.
+
+    In the notation of docs/methods.md, ξ = a x, η = b y, g2 = |g|², h = g r and cross = ξ η |g|².
+    `lost` is the rounding error of the sum f.
+    """
 
     g: Pair
     g2: Array
@@ -49,12 +53,12 @@ class _Slope(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """What has to be known in advance about a pass along the chain."""
+    """The options of a pass along the chain that are fixed at compile time."""
 
     longest: int
-    """No size is larger."""
+    """An upper bound on the sizes."""
     together: int
-    """How many sites one kernel takes."""
+    """The number of sites that one fused GPU kernel takes."""
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -68,7 +72,10 @@ def sum_nodes(walk: Walk, sizes: Array, K: Array, V: Array, omega: Array, weight
 
 @sum_nodes.defjvp
 def _sum_nodes_jvp(walk: Walk, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Pair:
-    """Along (c, −s), a b and with it g stay fixed, which halves the work for that direction."""
+    """Differentiate along two directions in the plane of a = K(1 + V) and b = K(1 − V).
+
+    Along (c, −s) the product a b stays fixed, and g with it, which halves the work.
+    """
     (sizes, K, V, omega, weight), (_, dK, dV, _, _) = primals, tangents
     a, b, length = K * (1 + V), K * (1 - V), jnp.hypot(1 + V, 1 - V)
     c, s = (1 + V) / length, (1 - V) / length
@@ -81,10 +88,10 @@ def _sum_nodes_jvp(walk: Walk, primals: tuple[Array, ...], tangents: tuple[Array
 def _sums(
     walk: Walk, sizes: Array, K: Array, V: Array, w: Array, weight: Array, directions: list[_Rates]
 ) -> list[Array]:
-    """The sum, and its derivative in each direction. Every loop has a fixed length."""
+    """Σ weight · f(ω), and its derivative in each direction. Every loop has a fixed length."""
     a, b = K * (1 + V), K * (1 - V)
     rates = _Rates(a * a, b * b, a * b)
-    # A leg adds at most `stride` sites and ends in a reading. Short legs share a kernel.
+    # f is read after each leg of at most `stride` sites. Short legs share a GPU kernel.
     stride = max(1, -(-(walk.longest - 1) // len(sizes)))
     kernels = -(-stride // walk.together)
     sites = -(-stride // kernels)
@@ -107,7 +114,7 @@ def _sums(
             carry = jnp.broadcast_to(count, w.shape), state
             _, state = lax.fori_loop(0, kernels, add_sites, carry, unroll=kernels == 1)
             readings.append([x.f for x in state])
-        # Or the compiler would go through the sites again for the sum, and copy the state for that.
+        # Without the barrier, the compiler would copy the state and redo the sites for the sum.
         state, readings = lax.optimization_barrier((state, readings))
         return state, (weight * jnp.array(readings)).sum(axis=2)
 
@@ -121,7 +128,10 @@ def _sums(
 
 
 def _legs(sizes: Array, longest: int, stride: int, row: int) -> Pair:
-    """The number of sites in each leg, in rows, and the leg with which each size ends."""
+    """Cut the pass into legs of at most `stride` sites, so that each size ends with a leg.
+
+    Return the number of sites in each leg, in rows of `row` legs, and each size's last leg.
+    """
     gaps = jnp.diff(sizes, prepend=jnp.ones_like(sizes[:1]))
     ends = jnp.maximum(-(-gaps // stride), 1).cumsum() - 1
     most = len(sizes) + max(longest - 1 - len(sizes), 0) // stride
@@ -142,7 +152,7 @@ def _plus(p: Pair, q: Pair) -> Pair:
 def _next_site(
     rates: _Rates, w: Array, old: _Site
 ) -> tuple[_Site, Callable[[_Rates, _Slope], _Slope]]:
-    """One step of the recursion, and the same step for a derivative."""
+    """Add one site. Also return the function that takes a derivative through the same step."""
     aa, bb, ab = rates
     u = ab * old.g[0], ab * old.g[1]
     passed_x, passed_y = aa * old.g2 * old.x, bb * old.g2 * old.y

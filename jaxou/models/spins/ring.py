@@ -17,7 +17,7 @@ class SpinRing(SpinModel, CyclicProcess):
 
         dx_n/dt = −x_n + K ((1 + V) x_{n−1} + (1 − V) x_{n+1}) + η_n,    D = 1
 
-    K and V broadcast to a batch. Φ and the other numbers cost O(N), and matrices O(N²).
+    K and V broadcast to a batch. Φ and the other scalars cost O(N), and matrices O(N²).
 
     The ring is stable for −½ < K < ½, and down to −1/(2 cos(π/N)) if N is odd. At the critical
     point K = ½ (and K = −½ for even N) one mode diffuses freely but carries no current. There Φ,
