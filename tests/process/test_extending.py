@@ -87,6 +87,7 @@ def test_the_method_reaches_the_solves(total_variance):
         (lambda p: p.covariance(), ValueError, r"gave the shape \(2, 2\).*dims=\(\) stand for"),
         (lambda p: p.spectrum()[0], TypeError, "needs dtype=complex"),
         (lambda p: float(p.entropy_production()), TypeError, "JAX must be able to trace"),
+        (lambda p: (*p.spin_strengths(),), TypeError, "second entry must be a Status"),
         (lambda p, method: 0, TypeError, "cannot have the argument method"),
     ],
 )

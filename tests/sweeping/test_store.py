@@ -263,3 +263,13 @@ def test_results_of_format_1_open_and_resume(tmp_path, name):
     ds = xarray.load_dataset(copy / name, engine="zarr" if "zarr" in name else "h5netcdf")
     expected = oracles.ring_phi(ds.N.values[:, None], 0.3, ds.V.values)
     np.testing.assert_allclose(ds.entropy_production.sel(K=0.3), expected, rtol=1e-13)
+
+
+def test_the_model_probe_of_several_buckets_is_that_of_format_1(tmp_path):
+    grid = {"N": [4, 40], "K": [0.1, 0.2]}
+    stored = sweep(lambda N, K: SpinChain(N, K / N, 1), grid, store=tmp_path / "a.zarr")
+    # The sums of K/N at N = 40 and then at N = 4, as existing stores hold them.
+    probe = np.array(json.loads(stored.attrs["model_probe"]))
+    np.testing.assert_allclose(
+        probe[[1, 6]], [7.728615563006658 / 40, 7.318230642408907 / 4], rtol=1e-13
+    )

@@ -35,6 +35,11 @@ def for_a_batch(
             with gathered(p.method) as solutions:
                 result = _traced(formula, process, arguments)
             value, own = result[:2] if isinstance(result, tuple) else (result, 0)
+            if jnp.asarray(own).dtype.kind not in "biu" or jnp.ndim(own):
+                raise TypeError(
+                    f"{formula.__name__} gave a tuple, whose second entry must be a Status. For "
+                    "several numbers, define an observable for each"
+                )
             value, is_infinite = check(value, process), jnp.array(False)
             for x in solutions:  # ∞ is an overflow, unless an observable that was called is ∞
                 is_infinite |= jnp.isposinf(x.value).any() & jnp.isposinf(value).all()

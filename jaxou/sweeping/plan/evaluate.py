@@ -93,8 +93,8 @@ def _at_points(
         for key, x in given.items()
         if key in wanted.arguments
     }
-    if arguments:
-        process = process._broadcast((len(next(iter(arguments.values()))),))
+    if given:  # the model may have no swept parameter, and then it builds only one process
+        process = process._broadcast((len(next(iter(given.values()))),))
     return wanted.solve(method, process, arguments)
 
 

@@ -52,7 +52,8 @@ def probe(plan: Plan) -> list[float]:
     if is_named_model(plan.model) and not plan.own_formulas:
         return []
     buckets = plan.make_buckets(padded=True)
-    rng, sizes = np.random.RandomState(0), list(plan.variables)  # this stream is frozen for good
+    # Stores depend on this random stream, and on the sizes being in the order of their buckets.
+    rng, sizes = np.random.RandomState(0), list(buckets)
     index = {dim: rng.randint(n, size=_PROBED_POINTS) for dim, n in plan.grid.shape.items()}
     for dim, length in plan.grid.shape.items():
         index[dim][:2] = 0, length - 1
