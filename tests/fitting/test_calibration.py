@@ -1,16 +1,29 @@
-"""A short run of the benchmark. Its targets are widened by the scatter of so few recordings."""
+"""Runs of the calibration benchmark, with limits that follow from the binomial law."""
 
 import numpy as np
 import pytest
 import scipy.stats
 
 slow = pytest.mark.slow
+RECORDINGS = 200
+
+
+def most_misses(recordings):
+    """A right 95% interval, or a right test at 5%, exceeds this count once in 200 runs."""
+    return scipy.stats.binom.ppf(0.995, recordings, 0.05)
+
+
+def test_the_default_cases_reject_a_coverage_of_85_percent():
+    assert scipy.stats.binom.cdf(most_misses(RECORDINGS), RECORDINGS, 0.15) < 0.03
 
 
 @pytest.mark.parametrize(
     ("case", "recordings"),
     [
-        ((5, 0.3, "at", "even", 1000), 16),
+        # At equilibrium an interval can only miss from above, so the second case is the sharp one.
+        ((2, 0.3, "at", "even", 1000), RECORDINGS),
+        ((2, 0.3, "far", "even", 1000), RECORDINGS),
+        pytest.param((5, 0.3, "at", "even", 1000), 100, marks=slow),
         pytest.param((2, 1.0, "at"), 100, marks=slow),
         pytest.param((2, 0.05, "far"), 60, marks=slow),
         pytest.param((5, 1.0, "near"), 60, marks=slow),
@@ -22,7 +35,7 @@ slow = pytest.mark.slow
 )
 def test_intervals_cover_and_the_bias_is_gone(calibration, case, recordings):
     found = calibration.calibrate(calibration.Case(*case), recordings)
-    rare = scipy.stats.binom.ppf(0.995, recordings, 0.05) / recordings + 1e-9
+    rare = most_misses(recordings) / recordings + 1e-9
     assert found.refused == 0
     assert 1 - found.coverage <= rare
     assert found.phi > 0 or found.alarms <= rare
