@@ -19,16 +19,7 @@ def optimize(
     spec: Annotated[
         Path, typer.Argument(metavar="SPEC.toml", parser=as_path, help="The problem to solve.")
     ],
-    output: Annotated[
-        Path | None,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="PATH",
-            parser=as_path,
-            help="The result. [default: ./SPEC.nc]",
-        ),
-    ] = None,
+    output: Annotated[Path | None, saving.output_option("The result. [default: ./SPEC.nc]")] = None,
     force: saving.Force = False,
 ) -> None:
     """Find extremal temperature profiles, and save them with a plot.

@@ -7,12 +7,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxou.base import runtime
+from jaxou.cli.errors import as_path
 from jaxou.sweeping.plan.identity import DifferentResultError
 
 if TYPE_CHECKING:
     import xarray
 
 Force = Annotated[bool, typer.Option("--force", help="Replace what is already there.")]
+
+
+def output_option(description: str) -> Any:
+    return typer.Option("--output", "-o", metavar="PATH", parser=as_path, help=description)
 
 
 def result_path(spec: Path, output: Path | None, suffixes: tuple[str, ...], force: bool) -> Path:

@@ -16,14 +16,7 @@ Result = Annotated[
 def plot(
     result: Result,
     output: Annotated[
-        Path | None,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="PATH",
-            parser=as_path,
-            help=".png, .pdf or .svg [default: RESULT.png]",
-        ),
+        Path | None, saving.output_option(".png, .pdf or .svg [default: RESULT.png]")
     ] = None,
     variable: Annotated[str | None, typer.Option(help="Draw only this variable.")] = None,
     x: Annotated[str | None, typer.Option("-x", help="The dimension along the x axis.")] = None,

@@ -27,12 +27,8 @@ def sweep(
     ],
     output: Annotated[
         Path | None,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="PATH",
-            parser=as_path,
-            help="A .nc file, or a .zarr store that can be resumed. [default: ./SPEC.nc]",
+        saving.output_option(
+            "A .nc file, or a .zarr store that can be resumed. [default: ./SPEC.nc]"
         ),
     ] = None,
     force: saving.Force = False,

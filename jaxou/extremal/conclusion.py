@@ -58,19 +58,13 @@ def conclude(
 
     verdicts = [judge(candidate) for candidate in candidates]
     point, (status, residual, message) = candidates[0].point, verdicts[0]
+    is_minimum = status == Status.OK and goal == "min"
     if status == Status.OK and proved:
         message = "the global maximum: it is at a corner, and every corner was tried"
-    elif status == Status.OK and goal == "min" and point.phi <= negligible:
-        proved, message = (
-            True,
-            f"the global minimum: {spoken(name)} vanishes, and is never negative",
-        )
-    elif (
-        status == Status.OK
-        and goal == "min"
-        and landscape.objective.is_convex
-        and constraints.is_box
-    ):
+    elif is_minimum and point.phi <= negligible:
+        proved = True
+        message = f"the global minimum: {spoken(name)} vanishes, and is never negative"
+    elif is_minimum and landscape.objective.is_convex and constraints.is_box:
         proved, message = True, f"the global minimum: {spoken(name)} is convex in ln T"
     best = summarise(candidates[0])
     T, loose = best.T, ~constraints.pinned

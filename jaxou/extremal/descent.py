@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxou.extremal.landscape import Candidate, Landscape, Point, row
+from jaxou.extremal.landscape import Candidate, Evaluation, Landscape, row
 from jaxou.extremal.objective import Objective
 from jaxou.extremal.region import Region
 from jaxou.transforms.promotion import program
@@ -48,7 +48,10 @@ def check_optimizer(optimizer: "optax.GradientTransformation", sites: int) -> No
 
 
 def descend(
-    landscape: Landscape, start: Point, optimizer: "optax.GradientTransformation", max_steps: int
+    landscape: Landscape,
+    start: Evaluation,
+    optimizer: "optax.GradientTransformation",
+    max_steps: int,
 ) -> list[Candidate]:
     """Descend from each valid start. Return where it ends, and the objective along the way."""
     here, sign = start, landscape.sign
@@ -83,7 +86,9 @@ def descend(
         trial = landscape.visit(here.x + fraction[:, None] * direction, here.free)
         promised = np.minimum((here.reduced * (trial.x - here.x)).sum(axis=1), 0)
         moved = active & (sign * (trial.phi - here.phi) < _ARMIJO * promised)
-        here = Point._make(_select(moved, new, old) for new, old in zip(trial, here, strict=True))
+        here = Evaluation._make(
+            _select(moved, new, old) for new, old in zip(trial, here, strict=True)
+        )
         fraction = np.where(moved, 1, fraction / 4)
         stride = np.where(moved, stride, stride / 2)
         for i in np.flatnonzero(moved):
@@ -138,7 +143,7 @@ def _propose(
     objective: Objective,
     region: Region,
     sign: Array,
-    point: Point,
+    point: Evaluation,
     size: Array,
     moved: Array,
     memory: "optax.OptState",

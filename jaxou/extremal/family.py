@@ -12,7 +12,7 @@ from jaxou.base.status import SolveError, count_statuses, warn_of_failures
 from jaxou.extremal.constraints import Constraints, Pinned
 from jaxou.extremal.objective import PHI, ModelFunction, Objectives, Wanted
 from jaxou.extremal.result import ExtremalProfile, Goal
-from jaxou.extremal.search import Options, search
+from jaxou.extremal.search import SearchOptions, search
 from jaxou.sweeping.grid.product import Grid, Points
 from jaxou.sweeping.plan import builders, calls, labels
 
@@ -56,7 +56,7 @@ def extremal_sweep(
         `converged`, `is_global` and `residual`. Any other objective is there too, by its name or
         as `objective`. A problem with no answer is NaN.
     """
-    options = Options(goal, optimizer, starts, seed, max_steps)
+    options = SearchOptions(goal, optimizer, starts, seed, max_steps)
     objectives = Objectives(model, objective)
     result = solve_family(objectives, family_grid(model, grid), pinned, options, progress)
     warn_of_failures(
@@ -72,7 +72,7 @@ def point_of(grid: Grid, index: tuple[int, ...]) -> Points:
 
 
 def solve_point(
-    objectives: Objectives, point: Points, pinned: Pinned | None, options: Options
+    objectives: Objectives, point: Points, pinned: Pinned | None, options: SearchOptions
 ) -> ExtremalProfile:
     """Search at one point of the grid, which holds T, the constraints and other parameters."""
     lower, upper, mean, std = (point.get(name) for name in CONSTRAINTS)
@@ -85,7 +85,7 @@ def solve_family(
     objectives: Objectives,
     grid: Grid,
     pinned: Pinned | None,
-    options: Options,
+    options: SearchOptions,
     progress: bool | None,
 ) -> "xarray.Dataset":
     import xarray
@@ -138,7 +138,7 @@ def family_grid(model: ModelFunction, given: Mapping[str, object]) -> Grid:
     needed = [k for k in other_parameters(model) if k in ranks and own[k].default is own[k].empty]
     if not {*needed} <= given.keys():
         raise ValueError(f"{calls.model_name(model)} needs {' and '.join(needed)} in the grid")
-    grid = Grid(builders.aligned(model, given), ranks, floating=[*given], arguments=())
+    grid = Grid(builders.in_label_order(model, given), ranks, floating=[*given], arguments=())
     if grid.sizes != [None] and not grid.has_profiles:
         raise ValueError("to sweep N, give T as a family from jaxou.profiles")
     return grid

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxou.extremal.constraints import Constraints
 from jaxou.extremal.objective import Objective
-from jaxou.extremal.region import Region
+from jaxou.extremal.region import Region, variables
 from jaxou.transforms.promotion import program
 
 _VALUES_AT_ONCE = 256
@@ -23,7 +23,7 @@ stop at them."""
 Tree = TypeVar("Tree")
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     """A batch of temperature profiles, with the objective and its gradient at each."""
 
     x: np.ndarray
@@ -43,14 +43,14 @@ class Point(NamedTuple):
 class Candidate:
     """One profile on its way to an optimum."""
 
-    point: Point
+    point: Evaluation
     history: list[float]
     starts: int = 1
     """How many starts have led here."""
     settled: bool = False
     """Whether the second derivatives confirm an optimum, rather than a saddle or a plateau."""
 
-    def move_to(self, point: Point) -> None:
+    def move_to(self, point: Evaluation) -> None:
         self.point = point
         self.history.append(float(point.phi))
 
@@ -85,30 +85,31 @@ class Landscape:
         """The scale against which a change in these values of the objective counts as small."""
         return np.maximum(abs(phi), self._floor)
 
-    def visit(self, y: np.ndarray, free: np.ndarray | bool = True) -> Point:
+    def visit(self, y: np.ndarray, free: np.ndarray | bool = True) -> Evaluation:
         """Project the rows of y onto the constraints, and evaluate the objective there.
 
         `free` is one mask for all, or one for each row of a whole batch.
         """
         mask = np.broadcast_to(free, (self.batch, y.shape[1]))
 
-        def visit_batch(y: np.ndarray) -> Point:
+        def visit_batch(y: np.ndarray) -> Evaluation:
             x, T = _project(self.on_device, y, mask)
             phi, by_T = _with_gradient(self.objective, T)
             rest = _along_constraints(self.on_device, self.sign, x, T, phi, by_T)
-            return Point._make(map(np.asarray, (x, T, *rest)))
+            return Evaluation._make(map(np.asarray, (x, T, *rest)))
 
         return _in_batches(visit_batch, self.batch, y)
 
     def variables(self, T: np.ndarray) -> np.ndarray:
-        return self.region.variables(self._padded(T))
+        """Convert profiles from T to x, and pad them."""
+        return variables(self._padded(T), self.region.scale, self.region.unit, self.region.is_box)
 
     def losses(self, T: np.ndarray) -> np.ndarray:
         """The loss ±Φ of each profile, with no projection, or ∞ where the process is invalid."""
         phi = _in_batches(partial(_values, self.objective), _VALUES_AT_ONCE, self._padded(T))
         return np.where(np.isfinite(phi), self.sign * phi, np.inf)
 
-    def curvature(self, point: Point, sites: np.ndarray) -> np.ndarray:
+    def curvature(self, point: Evaluation, sites: np.ndarray) -> np.ndarray:
         """The Hessian of the loss by x at these sites, from differences of exact gradients."""
         stretch = self.region.stretch(point.T)
         unit = float(self.region.unit)
@@ -128,8 +129,8 @@ class Landscape:
         return np.pad(T, [(0, 0), (0, extra)], constant_values=self.constraints.scale)
 
 
-def row(points: Point, index: int) -> Point:
-    return Point._make(x[index] for x in points)
+def row(points: Evaluation, index: int) -> Evaluation:
+    return Evaluation._make(x[index] for x in points)
 
 
 def _in_batches(function: Callable[[np.ndarray], Tree], size: int, rows: np.ndarray) -> Tree:

@@ -7,14 +7,14 @@ stays long.
 
 import numpy as np
 
-from jaxou.extremal.landscape import Candidate, Landscape, Point, row
+from jaxou.extremal.landscape import Candidate, Evaluation, Landscape, row
 
 _MAX_STEPS = 60
 _FRACTIONS = 0.5 ** np.arange(0, 16, 2)
 _SHORT = 1e-5
 
 
-def residual(point: Point, size: float | np.ndarray) -> float:
+def residual(point: Evaluation, size: float | np.ndarray) -> float:
     """The largest derivative along the constraints, divided by the objective's size."""
     slope = float(abs(point.reduced).max())
     return slope and slope / float(size)
@@ -41,7 +41,7 @@ def polish(landscape: Landscape, candidate: Candidate) -> None:
         candidate.move_to(row(trials, int(useful.argmax())))
 
 
-def _step(landscape: Landscape, point: Point) -> np.ndarray:
+def _step(landscape: Landscape, point: Evaluation) -> np.ndarray:
     """Newton's step along the constraints, turned downhill where the curvature is negative."""
     region, sites = landscape.region, np.flatnonzero(point.free)
     step = np.zeros_like(point.x)

@@ -15,13 +15,18 @@ from jaxou.base.arguments import check_choice
 from jaxou.models.baths.heat import OfTemperatures, Thermal
 from jaxou.process.core import OUProcess
 from jaxou.process.observables.declaration import OBSERVABLES
-from jaxou.sweeping.plan.calls import ModelFunction, constructor_of, named_parameters
+from jaxou.sweeping.plan.calls import (
+    ModelFunction,
+    constructor_of,
+    is_named_model,
+    named_parameters,
+)
 from jaxou.transforms.isolation import masked
 
 Wanted = str | Callable[[Any], ArrayLike]
 """The name of a scalar observable, or a function of one process."""
 
-PHI, BATHS = "entropy_production", "bath_entropy_production"
+PHI, PHI_OF_BATHS = "entropy_production", "bath_entropy_production"
 
 
 @jax.tree_util.register_dataclass
@@ -106,7 +111,7 @@ class Objectives:
                 self.of(process)
             fast, is_dissipation = None, is_known and self.name == PHI
             if is_known and isinstance(process, Thermal):
-                is_dissipation |= self.name == BATHS and not process._may_cool_baths()
+                is_dissipation |= self.name == PHI_OF_BATHS and not process._may_cool_baths()
                 if process.T is T and process._takes_padding:
                     fast = process._for_search(self.name)
             found.append((fast, is_dissipation))
@@ -154,11 +159,7 @@ def _check_model(model: ModelFunction) -> None:
             "model must be a callable from T to a process, such as the class RLNetwork, "
             f"not {model!r:.60}"
         )
-    if (
-        constructor_of(model).any_size
-        and not constructor_of(model).ranks
-        and isinstance(model, type)
-    ):
+    if is_named_model(model) and not constructor_of(model).ranks:
         raise TypeError(
             f"{model.__name__} has no temperatures. Pass RLNetwork, RCNetwork, or a function "
             "from T to a process"

@@ -17,7 +17,7 @@ from jax import Array, lax
 _ROOT_STEPS = 200
 _LONGEST_STEP = 2  # in ln T
 
-Profiles = TypeVar("Profiles", Array, np.ndarray)
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
 
 @jax.tree_util.register_dataclass
@@ -45,10 +45,6 @@ class Region:
     def is_box(self) -> bool:
         return not (self.fixed_mean or self.fixed_std)
 
-    def variables(self, T: np.ndarray) -> np.ndarray:
-        """Convert any number of profiles from T to x, in NumPy."""
-        return variables(T, self.scale, self.unit, self.is_box)
-
     def temperatures(self, x: Array) -> Array:
         """Convert x to T. A site at a bound gets exactly the caller's number."""
         lower, upper = self.lower, self.upper
@@ -56,7 +52,7 @@ class Region:
         T = jnp.clip(T, self.coldest, self.hottest)
         return jnp.where(x <= lower, self.coldest, jnp.where(x >= upper, self.hottest, T))
 
-    def stretch(self, T: Profiles) -> Profiles:
+    def stretch(self, T: AnyArray) -> AnyArray:
         """The derivative dT/dx at each site."""
         return self.unit * (T if self.is_box else self.scale + 0 * T)
 
@@ -72,15 +68,12 @@ class Region:
         centred = self.weight * (x - self._mean(x))
         return jnp.stack([self.fixed_mean * self.weight, self.fixed_std * centred])
 
-    def violation(self, x: Array) -> Array:
-        """How far the mean and the standard deviation are from their targets."""
-        mean = self._mean(x)
-        std = jnp.sqrt(self._mean((x - mean) ** 2))
-        return jnp.maximum(self.fixed_mean * abs(mean), self.fixed_std * abs(std - 1))
-
     def is_feasible(self, x: Array) -> Array:
         """Whether x has the fixed mean and spread, to the round-off of x and of T."""
-        return self.violation(x) <= jnp.finfo(x.dtype).eps * (64 * abs(x).max() + 8 / self.unit)
+        mean = self._mean(x)
+        std = jnp.sqrt(self._mean((x - mean) ** 2))
+        violation = jnp.maximum(self.fixed_mean * abs(mean), self.fixed_std * abs(std - 1))
+        return violation <= jnp.finfo(x.dtype).eps * (64 * abs(x).max() + 8 / self.unit)
 
     def project(self, y: Array, free: Array | bool = True) -> Array:
         """The nearest feasible point. It is clip(a + b y), so two scalar equations find it.
@@ -154,6 +147,7 @@ class Region:
 
 
 def variables(T: np.ndarray, scale: float, unit: float, is_box: bool) -> np.ndarray:
+    """Convert any number of profiles from T to x, in NumPy."""
     excess = (T - scale) / scale
     if not is_box:
         return excess / unit
@@ -183,11 +177,6 @@ def _root(
         done |= high - low <= 4 * eps * (abs(x) + eps)
         return jnp.where(done, x, following), low, high, done, count + 1
 
-    start: tuple[Array, ...] = (
-        jnp.clip(guess, low, high),
-        low,
-        high,
-        jnp.array(False),
-        jnp.array(0),
-    )
+    x = jnp.clip(guess, low, high)
+    start: tuple[Array, ...] = (x, low, high, jnp.array(False), jnp.array(0))
     return lax.while_loop(lambda s: ~s[3] & (s[4] < _ROOT_STEPS), step, start)[0]

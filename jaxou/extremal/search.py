@@ -16,7 +16,7 @@ from jaxou.base.types import ArrayLike
 from jaxou.extremal import corners, descent, newton
 from jaxou.extremal.conclusion import conclude
 from jaxou.extremal.constraints import Bounds, Constraints, Pinned
-from jaxou.extremal.landscape import Candidate, Landscape, Point, row
+from jaxou.extremal.landscape import Candidate, Evaluation, Landscape, row
 from jaxou.extremal.objective import PHI, ModelFunction, Objectives, Wanted, spoken
 from jaxou.extremal.result import ExtremalProfile, Goal
 
@@ -67,7 +67,7 @@ def extremal_profile(
     Raises:
         SolveError: if no profile meets the constraints, or the process is invalid at all starts.
     """
-    options = Options(goal, optimizer, starts, seed, max_steps)
+    options = SearchOptions(goal, optimizer, starts, seed, max_steps)
     constraints = Constraints.check(T0, pinned, bounds, mean, std)
     result = search(Objectives(model, objective), {}, constraints, options)
     if not result.converged:
@@ -76,7 +76,7 @@ def extremal_profile(
 
 
 @dataclass(frozen=True)
-class Options:
+class SearchOptions:
     """The settings of a search, as `extremal_profile` takes them."""
 
     goal: Goal
@@ -98,7 +98,7 @@ def search(
     objectives: Objectives,
     parameters: Mapping[str, object],
     constraints: Constraints,
-    options: Options,
+    options: SearchOptions,
 ) -> ExtremalProfile:
     """Descend from every start, make corner moves, and polish the distinct ends."""
     objective = objectives(constraints.start, parameters)
@@ -122,7 +122,7 @@ def search(
     )
 
 
-def _starts(landscape: Landscape, options: Options) -> np.ndarray:
+def _starts(landscape: Landscape, options: SearchOptions) -> np.ndarray:
     """The starting profiles, in x: T0, a flat or alternating one, and then random ones."""
     constraints, rng = landscape.constraints, np.random.default_rng(options.seed)
     site, T0 = np.arange(landscape.sites), np.clip(constraints.start, *constraints.walls())
@@ -170,7 +170,7 @@ def _explain_invalid_starts(
 def _move_between_maxima(landscape: Landscape, candidates: list[Candidate]) -> bool:
     """Improve the candidates in place, and tell whether the best is proved to be the global one."""
 
-    def place(T: np.ndarray) -> Point:
+    def place(T: np.ndarray) -> Evaluation:
         return row(landscape.visit(landscape.variables(T[None])), 0)
 
     def follow(candidate: Candidate, moves: Iterable[tuple[np.ndarray, float]]) -> None:
@@ -201,7 +201,7 @@ def _distinct(
     kept: list[Candidate] = []
     unit, negligible = min(float(landscape.region.unit), 1), landscape.negligible
 
-    def same(one: Point, other: Point) -> bool:
+    def same(one: Evaluation, other: Evaluation) -> bool:
         if max(one.phi, other.phi) <= negligible:
             return True
         first, second = (np.log(point.T[: landscape.sites]) for point in (one, other))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxou.fitting.likelihood.transitions import Point
+from jaxou.fitting.likelihood.transitions import StateSpace
 from jaxou.fitting.samples import Samples
 from jaxou.fitting.uncertainty.residuals import Verdict
 
@@ -149,7 +149,7 @@ def check_diffusion(samples: Samples, D: np.ndarray) -> None:
         )
 
 
-def check_memory(samples: Samples, point: Point) -> None:
+def check_memory(samples: Samples, point: StateSpace) -> None:
     """Refuse a mode that is white noise, which may be why the likelihood has no proper maximum."""
     rates, modes = np.linalg.eig(point.B)
     white = point.S.diagonal() < 0.05 * point.noise
@@ -177,7 +177,7 @@ def check_maximum(undetermined: list[str], converged: bool) -> None:
         )
 
 
-def doubts_about_infinity(phi: float) -> Iterator[str]:
+def warnings_about_infinity(phi: float) -> Iterator[str]:
     if phi == np.inf:
         yield (
             "Φ is infinite, because the model moves a variable that has no noise. If another is "
@@ -185,7 +185,7 @@ def doubts_about_infinity(phi: float) -> Iterator[str]:
         )
 
 
-def doubts_about_modes(samples: Samples, B: np.ndarray) -> Iterator[str]:
+def warnings_about_modes(samples: Samples, B: np.ndarray) -> Iterator[str]:
     """Warn of a mode that is too fast for the sampling, or too slow for the record."""
     rates, modes = np.linalg.eig(B)
     fast = np.argmax(abs(rates))
@@ -206,7 +206,7 @@ def doubts_about_modes(samples: Samples, B: np.ndarray) -> Iterator[str]:
         )
 
 
-def doubts_about_refits(samples: Samples, D: np.ndarray, failed: float) -> Iterator[str]:
+def warnings_about_refits(samples: Samples, D: np.ndarray, failed: float) -> Iterator[str]:
     """Warn if this share of the simulated recordings could not be fitted, or refuse if most."""
     if failed > 0.05:
         where = columns(samples, np.linalg.eigh(D)[1][:, 0])
@@ -220,7 +220,7 @@ def doubts_about_refits(samples: Samples, D: np.ndarray, failed: float) -> Itera
         yield text
 
 
-def doubts_about_residuals(
+def warnings_about_residuals(
     samples: Samples, verdict: Verdict, has_model: bool, has_noise: bool
 ) -> Iterator[str]:
     """Warn if the residuals are not Gaussian, or not white noise."""

@@ -11,8 +11,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from jaxou.fitting import checks, maximum, regression
-from jaxou.fitting.families import Model
-from jaxou.fitting.progress import Progress
+from jaxou.fitting.families import ModelFamily
+from jaxou.fitting.progress import FitProgress
 from jaxou.fitting.result import Fit
 from jaxou.fitting.samples import Samples
 from jaxou.fitting.uncertainty import inference
@@ -57,8 +57,8 @@ def fit(
     samples, rng = Samples(recording), np.random.default_rng(seed)
     N = samples.N
     # The matrices are small, so BLAS's threads would only wait for each other.
-    with closing(Progress()) as progress, jax.enable_x64(True), threadpool_limits(1, "blas"):
-        family = None if model is None else Model(samples, model, start)
+    with closing(FitProgress()) as progress, jax.enable_x64(True), threadpool_limits(1, "blas"):
+        family = None if model is None else ModelFamily(samples, model, start)
         count = N * (3 * N + 1) // 2 if family is None else len(family.start)
         checks.check_columns(samples, count + N + N * measurement_noise)
         if family is None and samples.is_mostly_paired and not measurement_noise:
@@ -66,12 +66,12 @@ def fit(
         else:
             found = maximum.estimate(samples, family, measurement_noise, rng, progress)
 
-    misfit = checks.doubts_about_residuals(
+    misfit = checks.warnings_about_residuals(
         samples, found.verdict, model is not None, measurement_noise
     )
-    doubts = (*misfit, *found.doubts)
-    for doubt in doubts:
-        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+    messages = (*misfit, *found.warnings)
+    for message in messages:
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     phi, scatter = float(found.phi), found.scatter
     low, high = inference.interval(phi, scatter, level)
     # The fit is made in float64, and its process has the precision that JAX is set to.
@@ -94,7 +94,7 @@ def fit(
         _level=float(level),
         _uncorrected=phi,
         _scatter=scatter,
-        _doubts=doubts,
+        _warnings=messages,
     )
 
 

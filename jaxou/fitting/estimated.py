@@ -21,7 +21,7 @@ class Estimate(NamedTuple):
     """The Φ of the fitted process, not corrected for its bias."""
     scatter: Scatter
     verdict: Verdict
-    doubts: list[str]
+    warnings: list[str]
     parameters: Any = None
     parameter_errors: Any = None
     measurement_noise: np.ndarray | None = None

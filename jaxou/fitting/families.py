@@ -17,7 +17,7 @@ from jaxou.fitting.samples import Samples
 from jaxou.process.core import OUProcess
 
 
-class Matrices(NamedTuple):
+class Linearised(NamedTuple):
     """B and D, and their derivatives with a first axis over the parameters."""
 
     B: np.ndarray
@@ -32,7 +32,7 @@ class Family(Protocol):
     start: np.ndarray
     labels: list[str]
 
-    def matrices(self, theta: np.ndarray) -> Matrices | None:
+    def matrices(self, theta: np.ndarray) -> Linearised | None:
         """B and D with their derivatives, or None if these parameters give no valid process."""
 
     def process(self, theta: np.ndarray) -> OUProcess:
@@ -55,9 +55,9 @@ class FreeMatrices:
         self._dD, k = np.zeros_like(self._dB), N * N + np.arange(len(i))
         self._dD[k, i, j] = self._dD[k, j, i] = 1
 
-    def matrices(self, theta: np.ndarray) -> Matrices:
+    def matrices(self, theta: np.ndarray) -> Linearised:
         B, D = (np.tensordot(theta, slopes, 1) for slopes in (self._dB, self._dD))
-        return Matrices(B, D, self._dB, self._dD)
+        return Linearised(B, D, self._dB, self._dD)
 
     def process(self, theta: np.ndarray) -> OUProcess:
         B, D, *_ = self.matrices(theta)
@@ -67,7 +67,7 @@ class FreeMatrices:
         return None
 
 
-class Model:
+class ModelFamily:
     """The family of a user's function: `model(**start)` for a mapping, or else `model(start)`."""
 
     def __init__(self, samples: Samples, model: Callable[..., OUProcess], start: Any) -> None:
@@ -128,13 +128,13 @@ class Model:
         process = self._built(theta)
         return (process.B, process.D), (process.B, process.D, process.status())
 
-    def matrices(self, theta: np.ndarray) -> Matrices | None:
+    def matrices(self, theta: np.ndarray) -> Linearised | None:
         slopes, (B, D, status) = jax.tree.map(np.asarray, self._linearised(theta))
         if status != Status.OK:
             return None
         dB, dD = (np.moveaxis(x, -1, 0) for x in slopes)
         of_B, of_D = self._samples.unit_of_B, self._samples.unit_of_D
-        return Matrices(B / of_B, (D + D.T) / (2 * of_D), dB / of_B, (dD + dD.mT) / (2 * of_D))
+        return Linearised(B / of_B, (D + D.T) / (2 * of_D), dB / of_B, (dD + dD.mT) / (2 * of_D))
 
     def process(self, theta: np.ndarray) -> OUProcess:
         return self._built(jnp.asarray(theta))

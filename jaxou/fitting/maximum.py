@@ -10,8 +10,8 @@ from jaxou.fitting.estimated import Estimate
 from jaxou.fitting.families import Family, FreeMatrices
 from jaxou.fitting.likelihood import climbing, scores
 from jaxou.fitting.likelihood.filtering import innovations
-from jaxou.fitting.likelihood.transitions import Point, Transitions
-from jaxou.fitting.progress import Progress
+from jaxou.fitting.likelihood.transitions import StateSpace, Transitions
+from jaxou.fitting.progress import FitProgress
 from jaxou.fitting.samples import Samples
 from jaxou.fitting.uncertainty import propagation, residuals
 from jaxou.linalg.equations.public import solve_lyapunov
@@ -24,7 +24,7 @@ class Likelihood:
     """
 
     def __init__(
-        self, samples: Samples, family: Family, has_noise: bool, progress: Progress
+        self, samples: Samples, family: Family, has_noise: bool, progress: FitProgress
     ) -> None:
         self.samples, self.family, self.progress = samples, family, progress
         self.by_pairs = samples.is_mostly_paired and not has_noise
@@ -36,7 +36,7 @@ class Likelihood:
         self.labels += [f"the noise of {name}" for name in samples.names] * has_noise
         self._passes = itertools.count(1)
 
-    def at(self, theta: np.ndarray) -> tuple[Point, Point] | None:
+    def at(self, theta: np.ndarray) -> tuple[StateSpace, StateSpace] | None:
         """The process at theta and its derivatives, or None if it has no stationary state."""
         found = self.family.matrices(theta[: self.own])
         if found is None or not all(np.isfinite(x).all() for x in found):
@@ -49,8 +49,8 @@ class Likelihood:
         source = dD - dB @ S
         dS = np.asarray(solve_lyapunov(B, source + source.mT, full_output=True).value)
         of_mean, of_noise = (np.eye(count, N, -start) for start in (self.own, self.own + N))
-        point = Point(B, D, S, theta @ of_mean, theta @ of_noise)
-        return (point, Point(dB, dD, dS, of_mean, of_noise)) if np.isfinite(dS).all() else None
+        point = StateSpace(B, D, S, theta @ of_mean, theta @ of_noise)
+        return (point, StateSpace(dB, dD, dS, of_mean, of_noise)) if np.isfinite(dS).all() else None
 
     def score(self, theta: np.ndarray) -> scores.Score | None:
         if (found := self.at(theta)) is None:
@@ -63,7 +63,7 @@ class Likelihood:
                 score = scores.filtered(self.samples, *found, self.progress)
         return score if score and all(np.isfinite(x).all() for x in score) else None
 
-    def residuals(self, point: Point) -> Iterator[residuals.Residuals]:
+    def residuals(self, point: StateSpace) -> Iterator[residuals.Residuals]:
         samples = self.samples
         self.progress.start("testing the residuals", samples.rows)
         if self.by_pairs:
@@ -84,7 +84,7 @@ def estimate(
     model: Family | None,
     has_noise: bool,
     rng: np.random.Generator,
-    progress: Progress,
+    progress: FitProgress,
 ) -> Estimate:
     """Fit a user's model, or free matrices if there is none, by maximum likelihood."""
     if model is None:
@@ -113,11 +113,14 @@ def estimate(
     own, errors = likelihood.own, np.sqrt(covariance.diagonal())
     process = family.process(theta[:own])
     phi = float(process.entropy_production()) * samples.step
-    doubts = [*checks.doubts_about_modes(samples, point.B), *checks.doubts_about_infinity(phi)]
+    messages = [
+        *checks.warnings_about_modes(samples, point.B),
+        *checks.warnings_about_infinity(phi),
+    ]
     if model is None:
         draws = rng.multivariate_normal(theta, covariance, 400, method="eigh", check_valid="ignore")
         failed = (np.linalg.eigvalsh(np.tensordot(draws, slopes.D, 1))[:, 0] <= 0).mean()
-        doubts += checks.doubts_about_refits(samples, point.D, failed)
+        messages += checks.warnings_about_refits(samples, point.D, failed)
         both = score.information, covariance
         scatter = propagation.of_free_matrices(point, slopes, both, phi, samples.duration, rng)
     else:
@@ -140,7 +143,7 @@ def estimate(
         phi / samples.step,
         scatter.per(samples.step),
         residuals.examine(likelihood.residuals(point), N, samples.counts.min(), spare),
-        doubts,
+        messages,
         family.shaped(theta[:own]),
         family.shaped(errors[:own]),
         np.sqrt(point.noise) * samples.scale if has_noise else None,

@@ -12,7 +12,7 @@ _PATIENCE = 1.5
 """In seconds."""
 
 
-class Progress:
+class FitProgress:
     def __init__(self) -> None:
         self._due = time.monotonic() + _PATIENCE
         self._bar: tqdm[Never] | None = None

@@ -10,8 +10,8 @@ import scipy.linalg
 from jaxou.fitting import checks
 from jaxou.fitting.estimated import Estimate
 from jaxou.fitting.likelihood import scores
-from jaxou.fitting.likelihood.transitions import Point
-from jaxou.fitting.progress import Progress
+from jaxou.fitting.likelihood.transitions import StateSpace
+from jaxou.fitting.progress import FitProgress
 from jaxou.fitting.samples import Samples
 from jaxou.fitting.uncertainty import bootstrap, residuals
 from jaxou.process.core import OUProcess
@@ -45,7 +45,7 @@ def regress(samples: Samples) -> Regression:
     return Regression(coefficients[0], coefficients[1:].T, (W + W.T) / 2)
 
 
-def _continuous(samples: Samples, regression: Regression) -> Point:
+def _continuous(samples: Samples, regression: Regression) -> StateSpace:
     """The process in continuous time that has this regression.
 
     G = exp(−B dt) and S = G S Gᵀ + W hold at any step, and D is the symmetric part of B S.
@@ -57,7 +57,7 @@ def _continuous(samples: Samples, regression: Regression) -> Point:
     D = (D + D.T) / 2
     checks.check_diffusion(samples, D)
     mean = -np.linalg.solve(regression.change, regression.offset)
-    return Point(B, D, (S + S.T) / 2, mean, np.zeros(samples.N))
+    return StateSpace(B, D, (S + S.T) / 2, mean, np.zeros(samples.N))
 
 
 def first_guess(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
@@ -79,14 +79,14 @@ def typical_moves(samples: Samples) -> np.ndarray:
     return squares / np.maximum(counts, 1)
 
 
-def estimate(samples: Samples, rng: np.random.Generator, progress: Progress) -> Estimate:
+def estimate(samples: Samples, rng: np.random.Generator, progress: FitProgress) -> Estimate:
     """Fit free matrices by regression, and find their errors from simulated recordings."""
     N, n, regression = samples.N, int(samples.products[0, 0]), regress(samples)
     B, D, S, mean, _ = point = _continuous(samples, regression)
     progress.start("simulating", 2 * bootstrap.replicas(N))
     refits = bootstrap.bootstrap(B, S, n, rng, progress.advance)
-    doubts = [*checks.doubts_about_modes(samples, B)]
-    doubts += checks.doubts_about_refits(samples, D, refits.failed)
+    messages = [*checks.warnings_about_modes(samples, B)]
+    messages += checks.warnings_about_refits(samples, D, refits.failed)
     progress.start("testing the residuals", n)
     verdict = residuals.examine(residuals_of(samples, regression, progress), N, n)
     score = scores.paired(samples, point, point.fixed())
@@ -102,12 +102,12 @@ def estimate(samples: Samples, rng: np.random.Generator, progress: Progress) -> 
         refits.phi / samples.step,
         refits.scatter.per(samples.step),
         verdict,
-        doubts,
+        messages,
     )
 
 
 def residuals_of(
-    samples: Samples, regression: Regression, progress: Progress
+    samples: Samples, regression: Regression, progress: FitProgress
 ) -> Iterator[residuals.Residuals]:
     whitening = regression.whitening
     for rows in samples.pairs():

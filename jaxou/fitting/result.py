@@ -48,8 +48,12 @@ class Fit:
     _level: float
     _uncorrected: float
     _scatter: Scatter
-    _doubts: tuple[str, ...]
+    _warnings: tuple[str, ...]
     """The text of each warning that the fit gave."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickle, in which an earlier release has another name for `_warnings`."""
+        vars(self).update({"_warnings" if k == "_doubts" else k: x for k, x in state.items()})
 
     def __repr__(self) -> str:
         recording, (low, high) = self._recording, self.interval
@@ -71,7 +75,7 @@ class Fit:
             rows["reading noise"] = _numbers(self.measurement_noise)
         lines = [*rows.items()]
         lines += [(k, f"{_numbers(x)} ± {_numbers(error)}") for k, x, error in self._named()]
-        lines += [("warning", doubt.partition(". ")[0]) for doubt in self._doubts]
+        lines += [("warning", text.partition(". ")[0]) for text in self._warnings]
         return "\n".join([title.rstrip(), *(f"  {k:<14} {v}".rstrip() for k, v in lines)])
 
     def _repr_html_(self) -> str:
@@ -115,7 +119,7 @@ class Fit:
             for key, k in (("parameters", 1), ("parameter_errors", 2)):
                 variables[key] = ("parameter", np.concatenate([np.ravel(x[k]) for x in named]))
         known = {"samples": self._samples, "dt": recording.dt, "time_unit": recording.time_unit}
-        known["warnings"] = "\n".join(self._doubts) or None
+        known["warnings"] = "\n".join(self._warnings) or None
         attributes = {key: x for key, x in known.items() if x is not None}
         return xarray.Dataset(variables, coordinates, labels.provenance("float64") | attributes)
 

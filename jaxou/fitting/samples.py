@@ -11,7 +11,7 @@ _BLOCK = 2**17
 """How many numbers a block of rows holds. It should fit in the cache."""
 
 
-class Block(NamedTuple):
+class RowBlock(NamedTuple):
     """Consecutive rows, with the time from the previous row to each: ∞ at the start of a run."""
 
     rows: np.ndarray
@@ -79,7 +79,7 @@ class Samples:
         product = variance * (tt - t**2)
         return variance, (tz - t * z) ** 2 / np.where(product > 0, product, np.inf)
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[RowBlock]:
         """Yield the scaled rows of all runs, a block at a time. Short runs share a block."""
         size, waiting, held = max(256, _BLOCK // self.N), [], 0
         for k, run in enumerate(self.recording.runs):
@@ -101,13 +101,13 @@ class Samples:
         if waiting:
             yield self._joined(waiting)
 
-    def _joined(self, parts: list[tuple[np.ndarray, np.ndarray]]) -> Block:
+    def _joined(self, parts: list[tuple[np.ndarray, np.ndarray]]) -> RowBlock:
         rows, steps = (np.concatenate(x) for x in zip(*parts, strict=True))
         rows -= self.centre
         rows /= self.scale
-        return Block(rows, steps)
+        return RowBlock(rows, steps)
 
-    def linked_blocks(self) -> Iterator[tuple[Block, np.ndarray, np.ndarray]]:
+    def linked_blocks(self) -> Iterator[tuple[RowBlock, np.ndarray, np.ndarray]]:
         """Each block, the row before each of its rows, and where these two are a complete pair."""
         last = np.full((1, self.N), np.nan)
         for block in self.blocks():

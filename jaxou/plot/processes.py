@@ -55,15 +55,8 @@ def _along(
 ) -> Axes:
     ax = drawing.axes_or_new(ax)
     marker, colour = "o" if len(values) <= 40 else None, drawing.next_colour(ax)
-    ax.plot(
-        np.arange(len(values)) + first,
-        values,
-        marker=marker,
-        ms=4,
-        color=colour,
-        label=label,
-        gid="data",
-    )
+    sites = first + np.arange(len(values))
+    ax.plot(sites, values, marker=marker, ms=4, color=colour, label=label, gid="data")
     ax.set(xlabel=x, ylabel=y)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     return ax

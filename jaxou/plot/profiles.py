@@ -52,13 +52,8 @@ def history(result: ExtremalProfile | xarray.Dataset, *, ax: Axes | None = None)
     dataset = _one_search(result)
     values = dataset["history"].values
     ax = drawing.axes_or_new(ax)
-    ax.plot(
-        values,
-        marker="o" if len(values) <= 60 else None,
-        ms=4,
-        color=drawing.next_colour(ax),
-        gid="data",
-    )
+    marker = "o" if len(values) <= 60 else None
+    ax.plot(values, marker=marker, ms=4, color=drawing.next_colour(ax), gid="data")
     if values.min() > 0 and values.max() > 20 * values.min():
         ax.set_yscale("log")
     ax.set(xlabel="step", ylabel=style.label(style.objective(dataset)))

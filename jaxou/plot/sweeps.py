@@ -122,13 +122,9 @@ def _shown_dimensions(
 
 def _lines(ax: Axes, data: xarray.DataArray, title: str, lost: np.ndarray, name: str) -> None:
     x, values = _ticks(data[data.dims[0]]), data.values.reshape(len(data), -1)
+    marker, last = "o" if len(x) <= 24 else None, str(data.dims[-1])
     for i, curve in enumerate(values.T):
-        text = (
-            style.setting(str(data.dims[1]), data[data.dims[1]].values[i])
-            if data.ndim > 1
-            else None
-        )
-        marker = "o" if len(x) <= 24 else None
+        text = style.setting(last, data[last].values[i]) if data.ndim > 1 else None
         ax.plot(x, curve, color=next_colour(ax), marker=marker, ms=4, label=text, gid="data")
     if lost.any():
         where = x[lost.reshape(len(x), -1).any(axis=1)]

@@ -10,7 +10,7 @@ import pytest
 import scipy.linalg
 
 import jaxou
-from jaxou.fitting.likelihood.transitions import Point, Transitions
+from jaxou.fitting.likelihood.transitions import StateSpace, Transitions
 
 B, D, PHI = np.array([[2.0, -1], [-1, 2]]), np.diag([10.0, 1]), 2.025
 LAW = np.array([[1.0, -1], [-1, 1]])
@@ -156,7 +156,7 @@ def test_a_model_with_labels_or_baths(simulate):
 def test_interpolated_slopes_of_a_sharp_resonance(rng):
     B, dB = np.array([[0.01, 3], [-3, 0.02]]), rng.normal(size=(1, 2, 2))
     steps = np.geomspace(1e-6, 1e4, 25)
-    point = Point(B, D, None, None, None)
+    point = StateSpace(B, D, None, None, None)
     found = Transitions(point, point._replace(B=dB, D=0 * dB)).interpolated_slopes(steps)
     for t, slope in zip(steps, found[0, :, 0], strict=True):
         expected = scipy.linalg.expm_frechet(-B * t, -dB[0] * t)[1]

@@ -1,4 +1,6 @@
-"""Nothing doubtful is silent, and each message names its cause and its columns."""
+"""A fit that may be wrong is refused or warned of, with the cause and the columns."""
+
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -104,13 +106,21 @@ def test_the_filter_refuses_too(rng):
         (lambda x, rng: autoregression(rng, 0.995), "column cold hardly relaxes within the record"),
     ],
 )
-def test_doubts_are_warnings_and_stay_in_the_summary(beads, rng, cold, message):
+def test_warnings_stay_in_the_summary(beads, rng, cold, message):
     with pytest.warns(RuntimeWarning) as caught:
         found = jaxou.fit(beads.assign(cold=cold(beads.cold, rng)), 0.1)
     assert caught[0].filename == __file__
     assert pd.Series([str(x.message) for x in caught]).str.contains(message).any()
     assert repr(found).count("\n  warning") == len(caught)
     assert found.markov_p_value < 1e-3 or "describe" not in message
+
+
+def test_a_pickle_with_the_earlier_name_of_the_warnings_loads(beads, rng):
+    with pytest.warns(RuntimeWarning):
+        found = jaxou.fit(beads.assign(cold=autoregression(rng, 0.995)), 0.1)
+    summary = repr(found)
+    vars(found)["_doubts"] = vars(found).pop("_warnings")
+    assert repr(pickle.loads(pickle.dumps(found))) == summary
 
 
 def test_inertia_leaves_phi_undetermined(simulate):

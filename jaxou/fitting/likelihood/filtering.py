@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxou.fitting.likelihood.transitions import Point, Transitions
-from jaxou.fitting.samples import Block
+from jaxou.fitting.likelihood.transitions import StateSpace, Transitions
+from jaxou.fitting.samples import RowBlock
 from jaxou.process.paths.likelihood import Belief, predict, update
 from jaxou.transforms.promotion import program
 
@@ -35,7 +35,7 @@ class Innovations(NamedTuple):
 
 
 def innovations(
-    blocks: Iterable[Block], point: Point, slopes: Point, is_even: bool
+    blocks: Iterable[RowBlock], point: StateSpace, slopes: StateSpace, is_even: bool
 ) -> Iterator[Innovations]:
     """Filter a recording, in chunks of one length so that one program serves any recording."""
     count, N = slopes.mean.shape
@@ -68,7 +68,7 @@ def innovations(
 
 @program()
 def _filter(inputs: Any, slopes: Any, which: Array, readings: Array) -> Any:
-    def run(belief: Belief, point: Point, table: Array) -> Any:
+    def run(belief: Belief, point: StateSpace, table: Array) -> Any:
         zero, one = jnp.zeros_like(point.S), jnp.eye(len(point.S))
         G = jnp.concatenate([jnp.stack([zero, one]), table[0]])
         W = jnp.concatenate([jnp.stack([point.S, zero]), table[1]])

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxou.fitting.likelihood.filtering import innovations
-from jaxou.fitting.likelihood.transitions import Point, Transitions
-from jaxou.fitting.progress import Progress
-from jaxou.fitting.samples import Block, Samples
+from jaxou.fitting.likelihood.transitions import StateSpace, Transitions
+from jaxou.fitting.progress import FitProgress
+from jaxou.fitting.samples import RowBlock, Samples
 
 
 class Score(NamedTuple):
@@ -22,7 +22,9 @@ class Score(NamedTuple):
         return Score(*(x + y for x, y in zip(self, other, strict=True)))  # type: ignore[operator]
 
 
-def filtered(samples: Samples, point: Point, slopes: Point, progress: Progress) -> Score | None:
+def filtered(
+    samples: Samples, point: StateSpace, slopes: StateSpace, progress: FitProgress
+) -> Score | None:
     """The score of any recording, by Kalman's filter. None if the process gives it no density."""
     count = len(slopes.B)
     total = Score(0.0, np.zeros(count), np.zeros((count, count)))
@@ -40,7 +42,7 @@ def filtered(samples: Samples, point: Point, slopes: Point, progress: Progress) 
     return total
 
 
-def paired(samples: Samples, point: Point, slopes: Point) -> Score | None:
+def paired(samples: Samples, point: StateSpace, slopes: StateSpace) -> Score | None:
     """The score of an even recording's first rows and complete pairs of rows, from their sums."""
     (G, W), (dG, dW) = Transitions(point, slopes).over_one_step()
     one, none = np.eye(samples.N), np.zeros_like(dG)
@@ -82,14 +84,14 @@ def _gaussian(
     return Score(value, gradient, information)
 
 
-def unpaired(samples: Samples, point: Point, progress: Progress) -> float:
+def unpaired(samples: Samples, point: StateSpace, progress: FitProgress) -> float:
     """What the rows that `paired` leaves out add to the log-likelihood: those in and after gaps."""
     if not samples.unpaired:
         return 0.0
     progress.start("bridging the gaps", samples.unpaired)
     counted: list[np.ndarray] = []
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[RowBlock]:
         """A complete row fixes the state, so each gap needs only the row before it."""
         in_gap = False
         for (rows, steps), before, linked in samples.linked_blocks():
@@ -98,7 +100,7 @@ def unpaired(samples: Samples, point: Point, progress: Progress) -> float:
             opens = left & ~np.r_[in_gap, left[:-1]] & ~starts
             places, in_gap = np.flatnonzero(opens[left]), left[-1]
             counted[:] = [np.insert(np.ones(left.sum(), bool), places, False)]
-            yield Block(
+            yield RowBlock(
                 np.insert(rows[left], places, before[opens], axis=0),
                 np.insert(steps[left], places, np.inf),
             )

@@ -15,7 +15,7 @@ _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 _evolve = program()(evolve)
 
 
-class Point(NamedTuple):
+class StateSpace(NamedTuple):
     """A process with the mean and the noise of its readings, in the units of `Samples`.
 
     Its derivatives, or slopes, have the same type, with a first axis over the parameters of the
@@ -29,15 +29,15 @@ class Point(NamedTuple):
     noise: np.ndarray
     """The variances of the measurement noise."""
 
-    def fixed(self) -> "Point":
+    def fixed(self) -> "StateSpace":
         """The derivatives with respect to no parameters, for when only the values are needed."""
-        return Point(*(np.zeros((0, *x.shape)) for x in self))
+        return StateSpace(*(np.zeros((0, *x.shape)) for x in self))
 
 
 class Transitions:
     """G = exp(−B t) and W = 2 ∫₀ᵗ G D Gᵀ. Each method stacks the two along its first axis."""
 
-    def __init__(self, point: Point, slopes: Point) -> None:
+    def __init__(self, point: StateSpace, slopes: StateSpace) -> None:
         self._point, self._slopes, self._rates = point, slopes, np.linalg.eigvals(point.B)
         self._series = functools.lru_cache(64)(self._fit_series)
 

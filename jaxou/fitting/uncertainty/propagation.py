@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from jaxou.fitting.likelihood.transitions import Point
+from jaxou.fitting.likelihood.transitions import StateSpace
 from jaxou.fitting.uncertainty import bootstrap
 from jaxou.fitting.uncertainty.inference import Scatter
 
@@ -13,8 +13,8 @@ _DRAWS = 9999
 
 
 def of_model(
-    point: Point,
-    slopes: Point,
+    point: StateSpace,
+    slopes: StateSpace,
     covariance: np.ndarray,
     parity: np.ndarray | None,
     phi: float,
@@ -29,8 +29,8 @@ def of_model(
 
 
 def of_free_matrices(
-    point: Point,
-    slopes: Point,
+    point: StateSpace,
+    slopes: StateSpace,
     covariances: tuple[np.ndarray, np.ndarray],
     phi: float,
     duration: float,
@@ -69,7 +69,7 @@ def _scatter(weights: np.ndarray, phi: float, variance: float, rng: np.random.Ge
 
 
 def _current_errors(
-    point: Point, slopes: Point, covariance: np.ndarray, parity: np.ndarray | None
+    point: StateSpace, slopes: StateSpace, covariance: np.ndarray, parity: np.ndarray | None
 ) -> tuple[np.ndarray, float]:
     """Independent errors of the whitened current, one to a row, and the variance of Φ."""
     even = 1 if parity is None else np.outer(parity, parity) > 0

@@ -57,10 +57,10 @@ class Reduced(Problem[Process]):
         return self.whole.accept(solution)
 
     def solve(self, quantity: Quantity) -> Array:
-        blur = _blur(self)
-        self.refuse(~(blur < 1 / 12), Status.UNSTABLE)
+        error = _determinant_error(self)
+        self.refuse(~(error < 1 / 12), Status.UNSTABLE)
         value = super().solve(quantity)
-        self.refuse(blur > forward_tolerance(blur.dtype), Status.ILL_CONDITIONED)
+        self.refuse(error > forward_tolerance(error.dtype), Status.ILL_CONDITIONED)
         return value
 
 
@@ -68,7 +68,7 @@ reduced = Formula(Reduced)
 
 
 @Formula
-def _blur(r: Problem) -> Array:
+def _determinant_error(r: Problem) -> Array:
     """The relative error of det B that rounding causes in the reduced B.
 
     Its entries are differences of those of the whole B, which the solvers cannot see.
@@ -234,7 +234,7 @@ def evolution_on_subspace(p: Problem, t: Array, with_noise: bool) -> Evolution:
     """
     r = reduced(p)
     E, (G, W, status) = r.laws.embedding, relaxation.evolution(r, t, with_noise)
-    regular = _blur(r) < forward_tolerance(G.dtype)
+    regular = _determinant_error(r) < forward_tolerance(G.dtype)
     late = regular & (abs(mx.diagonal(G)) < 0.5).all(axis=-1, where=r.inside)
     distance = invert(mx.choose(regular, r.B, p.one)).value @ (p.B * r.laws.kept[..., None])
     early = evolve(p.B, None, jnp.where(late, 0, t))

@@ -13,7 +13,6 @@ from jax import Array
 
 from jaxou.base.arguments import broadcast_batches
 from jaxou.base.labels import Axis, Labels, Role, align
-from jaxou.process.definition.indexing import positions
 from jaxou.transforms.devices import Kind, per_device
 from jaxou.transforms.promotion import program
 
@@ -87,11 +86,11 @@ class Parameters:
 
     def __getitem__(self, index: Any) -> Self:
         """Items of the batch, picked as NumPy would from an array of shape `batch_shape`."""
-        return _taken(self, positions(self.batch_shape, index))._labelled(self._labels)
+        return _taken(self, _positions(self.batch_shape, index))._labelled(self._labels)
 
     def __iter__(self) -> Iterator[Self]:
         """Iterate along the first batch axis."""
-        length, rest = len(self), positions(self.batch_shape[1:], ...)
+        length, rest = len(self), _positions(self.batch_shape[1:], ...)
         items = (_taken(self, row * rest.size + rest) for row in range(length))
         return (item._labelled(self._labels) for item in items)
 
@@ -174,6 +173,21 @@ class Parameters:
         named = {k: x for k, x in zip(cls._ranks, arrays, strict=True) if x is not None}
         vars(self).update(_arrays=named, _capacity=N, _restriction=restriction, _labels=())
         return self
+
+
+def _positions(batch: tuple[int, ...], index: Any) -> Array | np.ndarray:
+    """The positions that an index picks in the flattened batch.
+
+    A traced index cannot raise, so one that is out of range gives a position past the end.
+    """
+    size, parts = math.prod(batch), index if isinstance(index, tuple) else (index,)
+    if any(isinstance(part, jax.core.Tracer) for part in parts):
+        return jnp.arange(size).reshape(batch).at[index].get(mode="fill", fill_value=size)
+    try:
+        return np.asarray(np.arange(size).reshape(batch)[index])
+    except IndexError as error:
+        what = f"a batch of shape {batch}" if batch else "a single process"
+        raise IndexError(f"cannot index {what}: {error}") from None
 
 
 def variables(labels: Labels | None) -> dict[str, Axis]:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Unpack, overload
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxou.base.arguments import as_numeric, broadcast_batches, check_choice
@@ -22,7 +21,7 @@ from jaxou.process.observables.methods import EitherBy, FullBy, PlainBy
 from jaxou.process.observables.problem import Problem
 from jaxou.process.observables.relaxation import evolution
 from jaxou.process.observables.stationary import covariance
-from jaxou.process.paths.sampling import _distinct_steps
+from jaxou.process.paths.sampling import time_steps
 from jaxou.transforms.devices import Kind, per_device, varying_like
 from jaxou.transforms.isolation import isolated
 from jaxou.transforms.promotion import program
@@ -65,8 +64,8 @@ def update(belief: Belief, readings: Array, noise: Array) -> tuple[Belief, Array
         (mean, P), (n, reading, noise) = belief, one
         seen, own = ~jnp.isnan(reading), jnp.arange(N) == n
         row = lax.dynamic_index_in_dim(P, n, -2, keepdims=False)
-        expected, doubt = (lax.dynamic_index_in_dim(x, n, -1, keepdims=False) for x in (mean, row))
-        error, variance = jnp.where(seen, reading - expected, 0), jnp.where(seen, doubt + noise, 1)
+        expected, prior = (lax.dynamic_index_in_dim(x, n, -1, keepdims=False) for x in (mean, row))
+        error, variance = jnp.where(seen, reading - expected, 0), jnp.where(seen, prior + noise, 1)
         gain = row * jnp.where(seen, 1 / variance, 0)[..., None]
         # The variable's own row is a product, so that an exact reading leaves exactly 0 in it.
         left = jnp.where(seen[..., None], gain * noise[..., None], row)
@@ -143,12 +142,7 @@ def log_likelihood(
             f"x must have shape (..., {len(times)}, {self.N}), for the times and the variables, "
             f"not {x.shape}"
         )
-    steps: Array | np.ndarray
-    which: Array | np.ndarray
-    if isinstance(times, jax.core.Tracer):
-        steps, which = jnp.diff(times, prepend=times[:1]), jnp.arange(len(times))
-    else:
-        steps, which = _distinct_steps(np.asarray(times, float), False)
+    steps, which = time_steps(times, from_zero=False)
     steps, x, noise = (array.astype(self.dtype) for array in (steps, x, noise))
     own = {code: f"{text}, or {self._explanations[code]}" for code, text in _FAULTS.items()}
     own[Status.SINGULAR] = _NO_DENSITY if self.conserved is None else _FIXED_BY_LAW

@@ -1,6 +1,7 @@
 """Exact trajectories: each step draws from the true Gaussian transition, whatever its length."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,17 +37,19 @@ def sample(
         x0 = x0.astype(process.dtype)
         check_shape("x0", 1, x0.shape, process.N)
 
-    steps: Array | np.ndarray
-    which: Array | np.ndarray
-    if isinstance(times, jax.core.Tracer):
-        steps = jnp.diff(times, prepend=times[:1] if x0 is None else jnp.zeros_like(times[:1]))
-        which = jnp.arange(len(steps))
-    else:
-        steps, which = _distinct_steps(np.asarray(times, float), x0 is not None)
+    steps, which = time_steps(times, from_zero=x0 is not None)
     return _draw(method, process, key, steps.astype(process.dtype), which, x0)
 
 
-def _distinct_steps(instants: np.ndarray, from_zero: bool) -> tuple[np.ndarray, np.ndarray]:
+def time_steps(times: Array | np.ndarray, from_zero: bool) -> tuple[Any, Any]:
+    """The distinct steps between the times, and for each time the index of the step before it.
+
+    The first step starts at t = 0 if `from_zero`, and otherwise it has no length.
+    """
+    if isinstance(times, jax.core.Tracer):
+        first = jnp.zeros_like(times[:1]) if from_zero else times[:1]
+        return jnp.diff(times, prepend=first), jnp.arange(len(times))
+    instants = np.asarray(times, float)
     gaps = np.diff(instants, prepend=0 if from_zero else instants[0])
     if not (np.isfinite(instants).all() and (gaps >= 0).all()):
         start = ", and start at 0 (the time of x0) or later" if from_zero else ""

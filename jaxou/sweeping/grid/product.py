@@ -19,7 +19,7 @@ Block = dict[str, slice]
 
 
 @dataclass(frozen=True)
-class Table:
+class Tabulated:
     """A parameter given by its values, which run along the first axis if it is swept."""
 
     values: np.ndarray
@@ -79,7 +79,7 @@ class Grid:
         self.arguments = [name for name in given if name in arguments]
         self.axes: dict[str, np.ndarray] = {}
         """The coordinates of each swept dimension, in the caller's order."""
-        self.parameters: dict[str, Table | Profiles] = {}
+        self.parameters: dict[str, Tabulated | Profiles] = {}
         """Every parameter but N."""
         self.sizes: list[int | None] = [None]
         """The values of N: along its own dimension, or along `point` if `listed_sizes`."""
@@ -99,7 +99,7 @@ class Grid:
             self.axes |= axes
         if self.has_profiles and "N" not in given:
             raise ValueError("T is a family of profiles, so the grid needs N, the number of loops")
-        tables = {k: p.values for k, p in self.parameters.items() if isinstance(p, Table)}
+        tables = {k: p.values for k, p in self.parameters.items() if isinstance(p, Tabulated)}
         raw = [x.values if isinstance(x, Column) else x for x in map(given.get, tables)]
         self.dtype = common_dtype(raw, list(tables.values()))
 
@@ -165,12 +165,14 @@ def _sizes(value: ArrayLike) -> list[int]:
     return [as_size("N", int(N) if N % 1 == 0 else N) for N in values.reshape(-1).tolist()]
 
 
-def _parameter(name: str, value: Any, rank: int) -> Table | Profiles:
+def _parameter(name: str, value: Any, rank: int) -> Tabulated | Profiles:
     """Decide from its name and its shape which axis of a parameter is swept."""
     if isinstance(value, Column):
         values = np.array(as_numeric(name, value.values, real=True))
         own = [f"{name}_axis{i}" for i in range(values.ndim - 1)]
-        return Table(values, {"point": value.labels}, ("site",) if own == ["T_axis0"] else (*own,))
+        return Tabulated(
+            values, {"point": value.labels}, ("site",) if own == ["T_axis0"] else (*own,)
+        )
     if rank and name != "T" and as_numeric(name, value).ndim:
         return _arrays(name, value, rank)
     members = list(value) if isinstance(value, list | tuple) else [value]
@@ -188,16 +190,16 @@ def _parameter(name: str, value: Any, rank: int) -> Table | Profiles:
             f"it has shape {values.shape}"
         )
     if name == "T" and values.ndim == 2:
-        return Table(values, {"profile": np.arange(len(values))}, ("site",))
+        return Tabulated(values, {"profile": np.arange(len(values))}, ("site",))
     if name == "T" and rank:
-        return Table(values, {}, ("site",))
+        return Tabulated(values, {}, ("site",))
     if values.ndim < 2:
-        return Table(values, {name: values} if values.ndim else {})
+        return Tabulated(values, {name: values} if values.ndim else {})
     own_dims = tuple(f"{name}_axis{i}" for i in range(values.ndim - 1))
-    return Table(values, {f"{name}_index": np.arange(len(values))}, own_dims)
+    return Tabulated(values, {f"{name}_index": np.arange(len(values))}, own_dims)
 
 
-def _arrays(name: str, value: ArrayLike, rank: int) -> Table:
+def _arrays(name: str, value: ArrayLike, rank: int) -> Tabulated:
     """A parameter that is one fixed vector or matrix, or a stack of them to sweep over."""
     values = np.array(as_numeric(name, value, real=True))
     own_dims = (f"{name}_row", f"{name}_column")[:rank]
@@ -205,7 +207,7 @@ def _arrays(name: str, value: ArrayLike, rank: int) -> Table:
         kind = "vector" if len(own_dims) == 1 else "matrix"
         raise ValueError(f"{name} must be a number, one {kind} or a stack, not {values.shape}")
     stacked = values.ndim > len(own_dims)
-    return Table(values, {f"{name}_index": np.arange(len(values))} if stacked else {}, own_dims)
+    return Tabulated(values, {f"{name}_index": np.arange(len(values))} if stacked else {}, own_dims)
 
 
 def _family(profile: Profile) -> Profiles:

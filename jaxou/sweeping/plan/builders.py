@@ -22,8 +22,8 @@ from jaxou.process.observables.arguments import STATES
 from jaxou.sweeping.grid.product import Column, Grid, Points
 from jaxou.sweeping.plan.calls import (
     ModelFunction,
-    Sample,
-    Samples,
+    ModelSample,
+    ModelSamples,
     accepts,
     bare_model,
     call,
@@ -42,7 +42,7 @@ _SMALL = 16  # all sizes up to this share a bucket; above, a bucket spans a fact
 class Bucket:
     """Sizes that share one compiled program."""
 
-    samples: Samples
+    samples: ModelSamples
     prepare: Callable[[int | None, Points], Any]
     """Runs on the host, and turns N and the points into arrays whose shapes do not depend on N."""
     build: Callable[[Array, Any], OUProcess]
@@ -76,7 +76,7 @@ def complete_arguments(
     return {**given, **{name: defaults[name] for name in gradients if name not in given}}
 
 
-def aligned(
+def in_label_order(
     model: ModelFunction,
     given: Mapping[str, Any],
     arguments: Collection[str] = (),
@@ -100,7 +100,9 @@ def aligned(
     }
 
 
-def sample_sizes(model: ModelFunction, grid: Grid, differentiable: bool) -> tuple[Samples, bool]:
+def sample_sizes(
+    model: ModelFunction, grid: Grid, differentiable: bool
+) -> tuple[ModelSamples, bool]:
     """Build the model at each size. Return what it gave, and whether JAX can trace it."""
     if grid.sizes != [None] and not (accepts(model, "N") or grid.has_profiles):
         raise ValueError(
@@ -108,7 +110,7 @@ def sample_sizes(model: ModelFunction, grid: Grid, differentiable: bool) -> tupl
             "from jaxou.profiles; otherwise leave N out"
         )
 
-    def at(N: int | None) -> tuple[Sample, bool]:
+    def at(N: int | None) -> tuple[ModelSample, bool]:
         point = {name: x[0] for name, x in grid.corner(N)[0].items()}
         return sample_model(model, N, point, grid, differentiable)
 
@@ -130,14 +132,14 @@ def sample_sizes(model: ModelFunction, grid: Grid, differentiable: bool) -> tupl
 
 
 def make_buckets(
-    model: ModelFunction, grid: Grid, samples: Samples, traceable: bool, padded: bool
+    model: ModelFunction, grid: Grid, samples: ModelSamples, traceable: bool, padded: bool
 ) -> dict[int | None, Bucket]:
     """Group the sizes, and return the bucket of each. Without padding, each has its own."""
-    kinds: dict[Any, Samples] = {}
+    kinds: dict[Any, ModelSamples] = {}
     for N, sample in samples.items():
         kinds.setdefault((sample.kind, sample.dtype, padded or N), {})[N] = sample
 
-    def make(group: Samples) -> Bucket:
+    def make(group: ModelSamples) -> Bucket:
         if not constructor_of(model).any_size:
             return _traced_bucket(model, grid, group) if traceable else _host_bucket(model, group)
         N = max(sample.N for sample in group.values())
@@ -148,7 +150,7 @@ def make_buckets(
     return {N: bucket for bucket in buckets for N in bucket.samples}
 
 
-def _group(samples: Samples) -> Iterator[Samples]:
+def _group(samples: ModelSamples) -> Iterator[ModelSamples]:
     """Split the sizes into groups that span at most a factor of 2, but for the smallest."""
     remaining = sorted(samples.items(), key=lambda pair: pair[1].N)
     while remaining:
@@ -158,7 +160,7 @@ def _group(samples: Samples) -> Iterator[Samples]:
         remaining = [pair for pair in remaining if pair[1].N <= floor]
 
 
-def _pad_process(samples: Samples, process: OUProcess) -> OUProcess:
+def _pad_process(samples: ModelSamples, process: OUProcess) -> OUProcess:
     """Pad a process to the most variables and the most baths of any of the samples."""
     padded = process._padded(max(sample.N for sample in samples.values()))
     return padded._with_idle_baths(max(sample.baths for sample in samples.values()))
@@ -184,7 +186,7 @@ def _pad_profile(capacity: int, N: int | None, points: Points) -> Points:
     return points | {"T": np.pad(points["T"], [(0, 0), (0, capacity - N)], "edge")}
 
 
-def _traced_bucket(model: ModelFunction, grid: Grid, samples: Samples) -> Bucket:
+def _traced_bucket(model: ModelFunction, grid: Grid, samples: ModelSamples) -> Bucket:
     """The bucket of a model that needs a static N: it branches on N, and shares the solver."""
     sizes = list(samples)
 
@@ -207,7 +209,7 @@ def _traced_bucket(model: ModelFunction, grid: Grid, samples: Samples) -> Bucket
     return Bucket(samples, prepare, build)
 
 
-def _host_bucket(model: ModelFunction, samples: Samples) -> Bucket:
+def _host_bucket(model: ModelFunction, samples: ModelSamples) -> Bucket:
     """The bucket of a model written with NumPy, built point by point and solved as a batch."""
     pad = jax.jit(partial(_pad_process, samples))
 

@@ -11,12 +11,12 @@ import numpy as np
 from jaxou.base.labels import Labels
 from jaxou.process.core import OUProcess
 from jaxou.process.definition.base import Constructor
-from jaxou.sweeping.grid.product import Grid, Points, Table
+from jaxou.sweeping.grid.product import Grid, Points, Tabulated
 
 ModelFunction = Callable[..., OUProcess]
 
 
-class Sample(NamedTuple):
+class ModelSample(NamedTuple):
     """The class and the size of the process that a model returned, without its arrays."""
 
     kind: type[OUProcess]
@@ -26,15 +26,15 @@ class Sample(NamedTuple):
     labels: Labels | None = None
 
 
-Samples = dict[int | None, Sample]
+ModelSamples = dict[int | None, ModelSample]
 """The sample for each value of N."""
 
 
 def sample_model(
     model: ModelFunction, N: int | None, point: Points, grid: Grid, differentiable: bool
-) -> tuple[Sample, bool]:
+) -> tuple[ModelSample, bool]:
     """Build the model at one point. Return what it gave, and whether JAX can trace it."""
-    result: list[Sample | Exception] = []
+    result: list[ModelSample | Exception] = []
     try:
         jax.eval_shape(lambda point: result.append(_describe(call(model, N, point))), point)
         obstacle = None
@@ -45,7 +45,7 @@ def sample_model(
             result.append(_describe(call(model, N, plain(point))))
         except Exception as error:
             T = grid.parameters.get("T")
-            if isinstance(T, Table) and T.values.ndim == 1:
+            if isinstance(T, Tabulated) and T.values.ndim == 1:
                 error.add_note("A 1-D T is swept one number at a time. For one profile, pass [T].")
             raise
     if isinstance(sample := result[-1], Exception):
@@ -58,7 +58,7 @@ def sample_model(
     return sample, obstacle is None
 
 
-def _describe(process: object) -> Sample | Exception:
+def _describe(process: object) -> ModelSample | Exception:
     if not isinstance(process, OUProcess):
         kind = "an array" if isinstance(process, jax.Array) else type(process).__name__
         return TypeError(f"the model must return a process, such as OUProcess(B, D), not {kind}")
@@ -68,7 +68,7 @@ def _describe(process: object) -> Sample | Exception:
             f"{process.batch_shape}"
         )
     dtype = np.dtype(process.dtype)
-    return Sample(type(process), process.N, process._bath_count, dtype, process._labels)
+    return ModelSample(type(process), process.N, process._bath_count, dtype, process._labels)
 
 
 def bare_model(model: ModelFunction) -> ModelFunction:

@@ -1,6 +1,5 @@
-"""A checked sweep, cut into chunks that can be computed one by one."""
+"""Cut a sweep into chunks that fit in memory, and compute them one by one."""
 
-import functools
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,17 +9,11 @@ import jax
 import numpy as np
 
 from jaxou.base import runtime
-from jaxou.base.arguments import check_choice
-from jaxou.base.labels import Labels
 from jaxou.base.status import Status
-from jaxou.base.types import METHODS
-from jaxou.process.observables.arguments import STATES, check_shape
-from jaxou.process.observables.declaration import OBSERVABLES, find_observable
-from jaxou.sweeping.grid.product import Block, Grid, block_extent
-from jaxou.sweeping.plan import builders
+from jaxou.sweeping.grid.product import Block, block_extent
 from jaxou.sweeping.plan.builders import Bucket
 from jaxou.sweeping.plan.calls import ModelFunction, constructor_of, is_named_model
-from jaxou.sweeping.plan.evaluate import Outputs, gradient_name
+from jaxou.sweeping.plan.checked import CheckedSweep
 from jaxou.sweeping.plan.program import USER_CODE, Program, shared_program
 from jaxou.sweeping.plan.settings import Settings
 
@@ -36,8 +29,8 @@ class Chunk(NamedTuple):
     position: int | None
 
 
-class Plan:
-    """Everything about a sweep that is known before anything is compiled."""
+class Plan(CheckedSweep):
+    """A sweep with its chunks, and the programs that compute them, compiled on first use."""
 
     def __init__(
         self,
@@ -48,67 +41,19 @@ class Plan:
         method: str,
         memory: int,
     ) -> None:
-        if not callable(model):
-            raise TypeError(
-                "model must be a callable that returns a process, such as the class SpinChain, "
-                f"not {model!r:.60}"
-            )
         self.settings = Settings.current()
         with self.settings.applied():
-            self._lay_out(model, given, _outputs(observables, gradients, method), memory)
+            super().__init__(model, given, observables, gradients, method)
+            self._choose_chunks(memory)
         self.recipe = (model, given, self.outputs.observables, gradients, method, memory)
         """What another process needs to make the same plan."""
 
-    def _lay_out(
-        self, model: ModelFunction, given: Mapping[str, Any], outputs: Outputs, memory: int
-    ) -> None:
-        self.model, self.outputs = model, outputs
-        given = builders.complete_arguments(model, given, self.outputs)
-        floating = [*given] if constructor_of(model).any_size else self.outputs.gradients
-
-        def grid(labels: Labels | None) -> Grid:
-            ordered = builders.aligned(model, given, outputs.arguments, labels)
-            return Grid(ordered, constructor_of(model).ranks, floating, outputs.arguments)
-
-        self.grid = grid(None)
-        self._samples, self._traceable = builders.sample_sizes(
-            model, self.grid, bool(outputs.gradients)
-        )
-        if labels := self._samples[self.grid.sizes[0]].labels:
-            self.grid = grid(labels)
-        self.variables = {N: sample.N for N, sample in self._samples.items()}
-        """For each value of N, the number of variables of the process."""
-        self.precision = min(self.grid.dtype, *(sample.dtype for sample in self._samples.values()))
-        """The dtype of the grid, or that of a user's model if it has a lower precision."""
-
-        kinds = {sample.kind for sample in self._samples.values()}
-        pairs = [(wanted, kind) for wanted in outputs.observables for kind in kinds]
-        self.own_formulas = sorted({x.name for x, kind in pairs if x.as_called(kind).is_users})
-        """The observables that a user has written or overridden."""
-        self._is_built_in = not self.own_formulas and all(kind._takes_padding for kind in kinds)
-        for name in self.grid.arguments:
-            for N, n in self.variables.items():
-                check_shape(name, STATES.get(name, 0), self.grid.parameters[name].own_shape(N), n)
-
-        self.own_dims: dict[str, tuple[str, ...]] = {}
-        """For each variable of the result, its dimensions beyond those of the grid."""
-        self.dtypes: dict[str, np.dtype] = {}
-        for observable in self.outputs.observables:
-            dims, is_complex = observable.dims, observable.dtype is complex
-            variables = {observable.name: dims} | {
-                gradient_name(observable.name, name): dims + self.grid.parameters[name].own_dims
-                for name in self.outputs.by(observable)
-            }
-            self.own_dims |= variables
-            dtype = np.result_type(self.grid.dtype, np.complex64 if is_complex else np.float32)
-            self.dtypes |= dict.fromkeys(variables, dtype)
-        self.own_dims["status"], self.dtypes["status"] = (), np.dtype(np.int8)
-        reserved = {*self.own_dims, *(dim for dims in self.own_dims.values() for dim in dims)}
-        for name in reserved & {*given}:
-            raise ValueError(f"a parameter cannot be called {name!r}, which the result uses")
-
+    def _choose_chunks(self, memory: int) -> None:
+        model, outputs = self.model, self.outputs
         self.buckets = self.make_buckets(padded=self._is_built_in)
-        shortcuts = [wanted.shortcut_of(kind, outputs.method) for wanted, kind in pairs]
+        shortcuts = [
+            x.shortcut_of(kind, outputs.method) for x in outputs.observables for kind in self._kinds
+        ]
         in_one_pass = self._is_built_in and constructor_of(model).any_size and "N" in self.grid.axes
         self._make_programs(in_one_pass and all(x and x.all_sizes for x in shortcuts))
 
@@ -118,10 +63,6 @@ class Plan:
         step = max(_SMALLEST_STEP if runtime.on_cpu() else _FILLS_A_GPU, evaluations // _STEPS)
         self.block_shape = self.grid.block_shape(min(self._limit, step))
         """The extent of a chunk along each dimension but N."""
-
-    def make_buckets(self, padded: bool) -> dict[int | None, Bucket]:
-        """For each size, the group of sizes with which it shares a program."""
-        return builders.make_buckets(self.model, self.grid, self._samples, self._traceable, padded)
 
     def _make_programs(self, in_one_pass: bool) -> None:
         self.all_sizes = tuple(sorted(N for N in self.variables if N)) if in_one_pass else None
@@ -137,27 +78,6 @@ class Plan:
         self.block_shape = {dim: extents.get(dim, n) for dim, n in self.block_shape.items()}
         if self.all_sizes and extents.get("N") == 1 < len(self.grid.sizes):
             self._make_programs(in_one_pass=False)
-
-    @property
-    def size(self) -> int:
-        """The number of points."""
-        return math.prod(len(values) for values in self.grid.axes.values())
-
-    @functools.cached_property
-    def dimensions(self) -> dict[str, dict[str, int]]:
-        """For each variable of the result, its dimensions and their lengths."""
-        by_size = [self._own_sizes(N) for N in self.variables]
-        grid = {dim: len(values) for dim, values in self.grid.axes.items()}
-        return {
-            name: grid | {dim: max(sizes[dim] for sizes in by_size) for dim in dims}
-            for name, dims in self.own_dims.items()
-        }
-
-    @property
-    def nbytes(self) -> int:
-        """The size of the result."""
-        shapes = self.dimensions.items()
-        return sum(math.prod(dims.values()) * self.dtypes[k].itemsize for k, dims in shapes)
 
     @property
     def chunk_shape(self) -> dict[str, int]:
@@ -254,14 +174,6 @@ class Plan:
             yield {name: values[: count - done] for name, values in results.items()}
             done += size
 
-    def _own_sizes(self, N: int | None) -> dict[str, int]:
-        """The length, at this N, of each dimension that is not one of the grid's."""
-        sizes = dict.fromkeys(["row", "column", "mode"], self.variables[N])
-        sizes["bath"] = self._samples[N].baths
-        for parameter in self.grid.parameters.values():
-            sizes |= zip(parameter.own_dims, parameter.own_shape(N), strict=True)
-        return sizes
-
     def _bytes_per_point(self, bucket: Bucket) -> int:
         """The memory that one point needs at the bucket's largest size. Raises if it cannot fit."""
         N = max(bucket.samples, key=self.variables.__getitem__)
@@ -278,21 +190,3 @@ class Plan:
         results = sum(math.prod(own[dim] for dim in dims) for dims in self.own_dims.values())
         passes = len(self.all_sizes or [N])
         return (work + 2 * (inputs + results)) * passes * self.grid.dtype.itemsize
-
-
-def _outputs(observables: Any, gradients: Any, method: str) -> Outputs:
-    def listed(what: str, value: Any) -> tuple[Any, ...]:
-        if isinstance(value, str) or callable(value):
-            return (value,)
-        try:
-            return tuple(dict.fromkeys(value or ()))
-        except TypeError:
-            raise TypeError(f"{what} must be a list of names, not {value!r:.60}") from None
-
-    wanted = tuple(dict.fromkeys(map(find_observable, listed("observables", observables))))
-    if not wanted:
-        raise ValueError(f"observables is empty. The choices are: {', '.join(OBSERVABLES)}.")
-    if len({x.name for x in wanted} | {"status"}) <= len(wanted):
-        raise ValueError("the observables need different names, and none may be called status")
-    check_choice("method", method, METHODS)
-    return Outputs(wanted, listed("gradients", gradients), method)

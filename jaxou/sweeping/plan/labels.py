@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxou.base import runtime
 from jaxou.base.status import Status
-from jaxou.sweeping.grid.product import Grid, Table
+from jaxou.sweeping.grid.product import Grid, Tabulated
 from jaxou.sweeping.plan import identity
 from jaxou.sweeping.plan.calls import model_name
 from jaxou.sweeping.plan.chunks import Plan
@@ -24,7 +24,7 @@ def grid_coordinates(grid: Grid) -> dict[str, Any]:
     if "N" not in coords and grid.sizes != [None]:
         coords["N"] = grid.sizes[0]
     for name, parameter in grid.parameters.items():
-        if isinstance(parameter, Table) and name not in coords:
+        if isinstance(parameter, Tabulated) and name not in coords:
             coords[name] = ((*parameter.axes, *parameter.own_dims), parameter.values)
     return coords
 
@@ -34,7 +34,7 @@ def coordinates(plan: Plan) -> dict[str, Any]:
     coords = grid_coordinates(plan.grid)
     lengths = {dim: n for dims in plan.dimensions.values() for dim, n in dims.items()}
     for parameter in plan.grid.parameters.values():
-        if isinstance(parameter, Table):
+        if isinstance(parameter, Tabulated):
             lengths |= zip(parameter.own_dims, parameter.own_shape(None), strict=True)
     for dim, first in [("site", 0), ("bath", 0), ("row", 1), ("column", 1), ("mode", 1)]:
         if dim in lengths and dim not in coords:
@@ -59,7 +59,7 @@ def attributes(plan: Plan) -> dict[str, object]:
     made |= {"model": model_name(plan.model), "method": plan.outputs.method}
     made["spec"] = json.dumps(identity.describe(plan))
     T = plan.grid.parameters.get("T")
-    if T is not None and not isinstance(T, Table) and "profile" not in T.axes:
+    if T is not None and not isinstance(T, Tabulated) and "profile" not in T.axes:
         made["temperature_profile"] = repr(T.members[0])
     return made
 
