@@ -17,23 +17,25 @@ from jax import Array, lax
 _ROOT_STEPS = 200
 _LONGEST_STEP = 2  # in ln T
 
-Profiles = TypeVar("Profiles", Array, np.ndarray)
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Region:
-    """Methods take one profile. Padding is pinned, and has a weight of 0.
+    """The temperature profiles that meet the constraints. Most methods take one profile x.
 
     The fields are NumPy's arrays on the host, and JAX's in a compiled program.
     """
 
     coldest: Any
+    """The lower bound on each temperature. `hottest` is the upper one."""
     hottest: Any
     lower: Any
     upper: Any
-    """The same two bounds, in x."""
+    """`lower` and `upper` are the same two bounds, in x."""
     weight: Any
+    """1 for each site, and 0 for the padding, which is pinned."""
     scale: Any
     unit: Any
     fixed_mean: bool = field(metadata={"static": True})
@@ -43,23 +45,19 @@ class Region:
     def is_box(self) -> bool:
         return not (self.fixed_mean or self.fixed_std)
 
-    def variables(self, T: np.ndarray) -> np.ndarray:
-        """x for any number of profiles, on the host."""
-        return variables(T, self.scale, self.unit, self.is_box)
-
     def temperatures(self, x: Array) -> Array:
-        """A site at a bound gets exactly the caller's number."""
+        """Convert x to T. A site at a bound gets exactly the caller's number."""
         lower, upper = self.lower, self.upper
         T = self.scale * (jnp.exp(self.unit * x) if self.is_box else 1 + self.unit * x)
         T = jnp.clip(T, self.coldest, self.hottest)
         return jnp.where(x <= lower, self.coldest, jnp.where(x >= upper, self.hottest, T))
 
-    def stretch(self, T: Profiles) -> Profiles:
-        """dT/dx."""
+    def stretch(self, T: AnyArray) -> AnyArray:
+        """The derivative dT/dx at each site."""
         return self.unit * (T if self.is_box else self.scale + 0 * T)
 
     def longest_step(self, T: np.ndarray) -> np.ndarray:
-        """In x, for each of a batch of profiles, on the host."""
+        """The longest step in x that the descent may take from each of these profiles."""
         return _LONGEST_STEP * (T / self.stretch(T)).max(axis=-1)
 
     def _mean(self, x: Array) -> Array:
@@ -70,15 +68,12 @@ class Region:
         centred = self.weight * (x - self._mean(x))
         return jnp.stack([self.fixed_mean * self.weight, self.fixed_std * centred])
 
-    def violation(self, x: Array) -> Array:
-        """How far the mean and the standard deviation are from their targets."""
+    def is_feasible(self, x: Array) -> Array:
+        """Whether x has the fixed mean and spread, to the round-off of x and of T."""
         mean = self._mean(x)
         std = jnp.sqrt(self._mean((x - mean) ** 2))
-        return jnp.maximum(self.fixed_mean * abs(mean), self.fixed_std * abs(std - 1))
-
-    def is_feasible(self, x: Array) -> Array:
-        """To the round-off of x, and of the temperatures that the targets were computed from."""
-        return self.violation(x) <= jnp.finfo(x.dtype).eps * (64 * abs(x).max() + 8 / self.unit)
+        violation = jnp.maximum(self.fixed_mean * abs(mean), self.fixed_std * abs(std - 1))
+        return violation <= jnp.finfo(x.dtype).eps * (64 * abs(x).max() + 8 / self.unit)
 
     def project(self, y: Array, free: Array | bool = True) -> Array:
         """The nearest feasible point. It is clip(a + b y), so two scalar equations find it.
@@ -96,7 +91,7 @@ class Region:
             return self.weight * ((x > lower) & (x < upper))
 
         def levelled(b: Array) -> Array:
-            """For a given gain, the point that has the right mean, or a mean of its own choice."""
+            """The profile clip(a + b y) for this b, with a set by the fixed or free mean."""
 
             def point(s: Array) -> Array:
                 return jnp.clip(s + b * (y - (centre if self.fixed_mean else s)), lower, upper)
@@ -152,6 +147,7 @@ class Region:
 
 
 def variables(T: np.ndarray, scale: float, unit: float, is_box: bool) -> np.ndarray:
+    """Convert any number of profiles from T to x, in NumPy."""
     excess = (T - scale) / scale
     if not is_box:
         return excess / unit
@@ -181,11 +177,6 @@ def _root(
         done |= high - low <= 4 * eps * (abs(x) + eps)
         return jnp.where(done, x, following), low, high, done, count + 1
 
-    start: tuple[Array, ...] = (
-        jnp.clip(guess, low, high),
-        low,
-        high,
-        jnp.array(False),
-        jnp.array(0),
-    )
+    x = jnp.clip(guess, low, high)
+    start: tuple[Array, ...] = (x, low, high, jnp.array(False), jnp.array(0))
     return lax.while_loop(lambda s: ~s[3] & (s[4] < _ROOT_STEPS), step, start)[0]

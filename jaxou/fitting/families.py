@@ -17,7 +17,9 @@ from jaxou.fitting.samples import Samples
 from jaxou.process.core import OUProcess
 
 
-class Matrices(NamedTuple):
+class Linearised(NamedTuple):
+    """B and D, and their derivatives with a first axis over the parameters."""
+
     B: np.ndarray
     D: np.ndarray
     dB: np.ndarray
@@ -25,21 +27,23 @@ class Matrices(NamedTuple):
 
 
 class Family(Protocol):
+    """A set of processes with the parameters theta, which have a first guess and names."""
+
     start: np.ndarray
     labels: list[str]
 
-    def matrices(self, theta: np.ndarray) -> Matrices | None:
-        """None if these parameters are not allowed."""
+    def matrices(self, theta: np.ndarray) -> Linearised | None:
+        """B and D with their derivatives, or None if these parameters give no valid process."""
 
     def process(self, theta: np.ndarray) -> OUProcess:
-        """In the recording's own units."""
+        """The process with these parameters, in the recording's own units."""
 
     def shaped(self, theta: np.ndarray) -> Any:
-        """As the user knows them."""
+        """The parameters in the form of the user's `start`, or None for free matrices."""
 
 
 class FreeMatrices:
-    """Every entry of B, and of a symmetric D. Whether that D is positive is left to the end."""
+    """The family with every entry of B and of a symmetric D free. D may be indefinite here."""
 
     def __init__(self, samples: Samples, B: np.ndarray, D: np.ndarray) -> None:
         N, names, self._samples = samples.N, samples.names, samples
@@ -51,9 +55,9 @@ class FreeMatrices:
         self._dD, k = np.zeros_like(self._dB), N * N + np.arange(len(i))
         self._dD[k, i, j] = self._dD[k, j, i] = 1
 
-    def matrices(self, theta: np.ndarray) -> Matrices:
+    def matrices(self, theta: np.ndarray) -> Linearised:
         B, D = (np.tensordot(theta, slopes, 1) for slopes in (self._dB, self._dD))
-        return Matrices(B, D, self._dB, self._dD)
+        return Linearised(B, D, self._dB, self._dD)
 
     def process(self, theta: np.ndarray) -> OUProcess:
         B, D, *_ = self.matrices(theta)
@@ -63,8 +67,8 @@ class FreeMatrices:
         return None
 
 
-class Model:
-    """`model(**start)` if `start` is a mapping, and otherwise `model(start)`."""
+class ModelFamily:
+    """The family of a user's function: `model(**start)` for a mapping, or else `model(start)`."""
 
     def __init__(self, samples: Samples, model: Callable[..., OUProcess], start: Any) -> None:
         self._samples, self._model, self._is_named = samples, model, isinstance(start, Mapping)
@@ -124,13 +128,13 @@ class Model:
         process = self._built(theta)
         return (process.B, process.D), (process.B, process.D, process.status())
 
-    def matrices(self, theta: np.ndarray) -> Matrices | None:
+    def matrices(self, theta: np.ndarray) -> Linearised | None:
         slopes, (B, D, status) = jax.tree.map(np.asarray, self._linearised(theta))
         if status != Status.OK:
             return None
         dB, dD = (np.moveaxis(x, -1, 0) for x in slopes)
         of_B, of_D = self._samples.unit_of_B, self._samples.unit_of_D
-        return Matrices(B / of_B, (D + D.T) / (2 * of_D), dB / of_B, (dD + dD.mT) / (2 * of_D))
+        return Linearised(B / of_B, (D + D.T) / (2 * of_D), dB / of_B, (dD + dD.mT) / (2 * of_D))
 
     def process(self, theta: np.ndarray) -> OUProcess:
         return self._built(jnp.asarray(theta))

@@ -10,15 +10,15 @@ import scipy.linalg
 from jaxou.fitting import checks
 from jaxou.fitting.estimated import Estimate
 from jaxou.fitting.likelihood import scores
-from jaxou.fitting.likelihood.transitions import Point
-from jaxou.fitting.progress import Progress
+from jaxou.fitting.likelihood.transitions import StateSpace
+from jaxou.fitting.progress import FitProgress
 from jaxou.fitting.samples import Samples
 from jaxou.fitting.uncertainty import bootstrap, residuals
 from jaxou.process.core import OUProcess
 
 
 class Regression(NamedTuple):
-    """Δz = offset + change z + noise of covariance W."""
+    """The linear law Δz = offset + change · z + noise, where the noise has the covariance W."""
 
     offset: np.ndarray
     change: np.ndarray
@@ -26,12 +26,13 @@ class Regression(NamedTuple):
 
     @property
     def whitening(self) -> np.ndarray:
-        """From (1, z, Δz) to white residuals."""
+        """The matrix that takes (1, z, Δz) to residuals with the covariance 1."""
         terms = np.column_stack([-self.offset, -self.change, np.eye(len(self.W))])
         return np.linalg.solve(np.linalg.cholesky(self.W), terms)
 
 
 def regress(samples: Samples) -> Regression:
+    """Fit the increments by least squares, and refuse what no stationary process can give."""
     N, moments = samples.N, samples.products / samples.products[0, 0]
     state, cross, moves = moments[:-N, :-N], moments[:-N, -N:], moments[-N:, -N:]
     coefficients = np.linalg.solve(state, cross)
@@ -44,8 +45,11 @@ def regress(samples: Samples) -> Regression:
     return Regression(coefficients[0], coefficients[1:].T, (W + W.T) / 2)
 
 
-def _continuous(samples: Samples, regression: Regression) -> Point:
-    """G = exp(−B dt) and S = G S Gᵀ + W hold at any step, and D is the symmetric part of B S."""
+def _continuous(samples: Samples, regression: Regression) -> StateSpace:
+    """The process in continuous time that has this regression.
+
+    G = exp(−B dt) and S = G S Gᵀ + W hold at any step, and D is the symmetric part of B S.
+    """
     G = np.eye(samples.N) + regression.change
     B = bootstrap.friction(regression.change)
     S = scipy.linalg.solve_discrete_lyapunov(G, regression.W, method="bilinear")
@@ -53,11 +57,11 @@ def _continuous(samples: Samples, regression: Regression) -> Point:
     D = (D + D.T) / 2
     checks.check_diffusion(samples, D)
     mean = -np.linalg.solve(regression.change, regression.offset)
-    return Point(B, D, (S + S.T) / 2, mean, np.zeros(samples.N))
+    return StateSpace(B, D, (S + S.T) / 2, mean, np.zeros(samples.N))
 
 
 def first_guess(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
-    """B and D as if all steps were equal, or failing that, for independent variables."""
+    """Guess B and D by treating all steps as equal, or else the variables as independent."""
     if samples.products[0, 0] >= 10 * samples.N:
         with contextlib.suppress(ValueError):
             return _continuous(samples, regress(samples))[:2]
@@ -75,13 +79,14 @@ def typical_moves(samples: Samples) -> np.ndarray:
     return squares / np.maximum(counts, 1)
 
 
-def estimate(samples: Samples, rng: np.random.Generator, progress: Progress) -> Estimate:
+def estimate(samples: Samples, rng: np.random.Generator, progress: FitProgress) -> Estimate:
+    """Fit free matrices by regression, and find their errors from simulated recordings."""
     N, n, regression = samples.N, int(samples.products[0, 0]), regress(samples)
     B, D, S, mean, _ = point = _continuous(samples, regression)
     progress.start("simulating", 2 * bootstrap.replicas(N))
     refits = bootstrap.bootstrap(B, S, n, rng, progress.advance)
-    doubts = [*checks.doubts_about_modes(samples, B)]
-    doubts += checks.doubts_about_refits(samples, D, refits.failed)
+    messages = [*checks.warnings_about_modes(samples, B)]
+    messages += checks.warnings_about_refits(samples, D, refits.failed)
     progress.start("testing the residuals", n)
     verdict = residuals.examine(residuals_of(samples, regression, progress), N, n)
     score = scores.paired(samples, point, point.fixed())
@@ -97,12 +102,12 @@ def estimate(samples: Samples, rng: np.random.Generator, progress: Progress) -> 
         refits.phi / samples.step,
         refits.scatter.per(samples.step),
         verdict,
-        doubts,
+        messages,
     )
 
 
 def residuals_of(
-    samples: Samples, regression: Regression, progress: Progress
+    samples: Samples, regression: Regression, progress: FitProgress
 ) -> Iterator[residuals.Residuals]:
     whitening = regression.whitening
     for rows in samples.pairs():

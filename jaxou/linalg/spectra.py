@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.equations.primitive import solve
 from jaxou.linalg.matrices import MATRIX, diagonal, epsilon, symmetric_part
-from jaxou.linalg.options import Options, forward_tolerance
+from jaxou.linalg.options import EquationOptions, forward_tolerance
 from jaxou.transforms.promotion import standard_promotion
 
 
@@ -27,7 +27,7 @@ def _eigenpairs_jvp(
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     values, vectors = _eigenpairs(hermitian, *primals)
     left = vectors.mT.conj() if hermitian else jnp.linalg.inv(vectors)
-    # At a Jordan block the derivative does not exist, and a huge finite number would be a lie.
+    # At a Jordan block the derivative does not exist, and a huge finite number would mislead.
     sound = epsilon(left) * abs(left).max(axis=MATRIX, keepdims=True, initial=0) ** 2 < 1e-2
     mixing = matmul(
         matmul(left * jnp.where(sound, 1, jnp.nan), tangents[0].astype(left.dtype)), vectors
@@ -50,7 +50,7 @@ def antisymmetric_spectrum(matrix: Array) -> Array:
 
 @jax.custom_jvp
 def singular_values(matrix: Array) -> Array:
-    """Of a real square matrix, decreasing."""
+    """The singular values of a real square matrix, in decreasing order."""
     return jnp.linalg.svdvals(jnp.where(jnp.isfinite(matrix), matrix, 0))
 
 
@@ -99,14 +99,12 @@ def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     rotation = _polar(*primals)
     stretch, change = (matmul(x[0], rotation.mT) for x in (primals, tangents))
 
-    def spin(source: Array) -> Array:
-        return solve(symmetric_part(stretch), None, source, Options("doubling")).value
-
-    def operator(x: Array) -> Array:
-        return matmul(symmetric_part(stretch), x) + matmul(x, symmetric_part(stretch))
-
+    stretch = symmetric_part(stretch)
     rate = lax.custom_linear_solve(
-        operator, change - change.mT, lambda _, x: spin(x), symmetric=True
+        lambda x: matmul(stretch, x) + matmul(x, stretch),
+        change - change.mT,
+        lambda _, source: solve(stretch, None, source, EquationOptions("doubling")).value,
+        symmetric=True,
     )
     return rotation, matmul(rate, rotation)
 

@@ -1,6 +1,6 @@
-"""S, Q and Φ from B and D, as one primitive with its derivative rules.
+"""S, Q and Φ from B and D, as one JAX primitive with its derivative rules.
 
-stationary/currents.py and entropy.py have the methods.
+currents.py and entropy.py in this folder explain the methods.
 """
 
 from collections.abc import Sequence
@@ -19,13 +19,13 @@ from jaxou.linalg.cholesky import factor
 from jaxou.linalg.equations.primitive import solve_tangent
 from jaxou.linalg.options import check_kronecker_memory, kronecker_unknowns
 from jaxou.stationary import portable
-from jaxou.stationary.options import Quantity, Request
+from jaxou.stationary.options import Quantity, StationaryRequest
 from jaxou.transforms.primitives import Results, define_kernel
 from jaxou.transforms.promotion import standard_promotion
 
 
-class System(NamedTuple):
-    """A process as the kernel sees it, with one batch shape."""
+class ProcessArrays(NamedTuple):
+    """The arrays that define a process for the kernel, all with one batch shape."""
 
     B: Array
     D: Array
@@ -34,18 +34,18 @@ class System(NamedTuple):
     """A model's own (B D − D Bᵀ)/2, which rounding B and D would spoil near equilibrium."""
 
 
-def solve_stationary(quantity: Quantity, method: str, system: System) -> Solution:
-    """One quantity, with derivatives of any order. The status covers the validity of B and D."""
+def solve_stationary(quantity: Quantity, method: str, system: ProcessArrays) -> Solution:
+    """Compute one quantity, differentiably to any order. The status also checks B and D."""
     if system.B.size == 0:
         batch = system.B.shape[:-2]
         empty = jnp.zeros(batch, system.B.dtype) if quantity == Quantity.ENTROPY else system.B
         return exact(empty, jnp.zeros(batch, jnp.int8))
     if method == "kronecker":
         check_kronecker_memory(kronecker_unknowns(system.B.shape, True), system.B.dtype)
-    return _solve(Request(method, quantity, system.A is not None), system)
+    return _solve(StationaryRequest(method, quantity, system.A is not None), system)
 
 
-def _results(B: Array, D: Array, *third: Array, options: Request) -> Results:
+def _results(B: Array, D: Array, *third: Array, options: StationaryRequest) -> Results:
     matrix, number = (B.shape[-2:], B.dtype), ((), B.dtype)
     values: dict[Quantity, Results] = {
         Quantity.ENTROPY: [number],
@@ -57,7 +57,7 @@ def _results(B: Array, D: Array, *third: Array, options: Request) -> Results:
 _kernel = define_kernel("stationary", (2, 2, 2), _results, portable.compute)
 
 
-def _run(request: Request, system: System) -> Sequence[Array]:
+def _run(request: StationaryRequest, system: ProcessArrays) -> Sequence[Array]:
     B, D, parity, A = system
     wanted = None if request.quantity == Quantity.COVARIANCE else A
     third = wanted if parity is None else parity[..., None, :]
@@ -65,14 +65,14 @@ def _run(request: Request, system: System) -> Sequence[Array]:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(request: Request, system: System) -> Solution:
+def _solve(request: StationaryRequest, system: ProcessArrays) -> Solution:
     return Solution(*_run(request, system))
 
 
 @_solve.defjvp
 @standard_promotion
 def _solve_jvp(
-    request: Request, primals: tuple[System], tangents: tuple[System]
+    request: StationaryRequest, primals: tuple[ProcessArrays], tangents: tuple[ProcessArrays]
 ) -> tuple[Solution, Solution]:
     (system,), (change,) = primals, tangents
     if request.quantity == Quantity.ENTROPY:
@@ -99,11 +99,12 @@ def _solve_jvp(
     return solution, tangent_of(solution, part(source))
 
 
-def _matrices(system: System) -> list[Array]:
+def _matrices(system: ProcessArrays) -> list[Array]:
     return [m for m in (system.B, system.D, system.A) if m is not None]
 
 
-def _along(gradient: list[Array], change: System) -> Array:
+def _along(gradient: list[Array], change: ProcessArrays) -> Array:
+    """The change of Φ for a change of the matrices, to first order."""
     return reduce(jnp.add, map(mx.inner, gradient, _matrices(change)))
 
 
@@ -111,8 +112,8 @@ _Gradient = tuple[Solution, list[Array]]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_gradient(request: Request, system: System) -> _Gradient:
-    """Φ, and its derivatives by the `_matrices`."""
+def _with_gradient(request: StationaryRequest, system: ProcessArrays) -> _Gradient:
+    """Φ, and its derivatives by B, by D and by a model's A."""
     results = _run(request._replace(quantity=Quantity.ENTROPY_GRADIENT), system)
     phi, *gradient, status, residual = results
     return Solution(phi, status, residual), gradient
@@ -121,11 +122,14 @@ def _with_gradient(request: Request, system: System) -> _Gradient:
 @_with_gradient.defjvp
 @standard_promotion
 def _with_gradient_jvp(
-    request: Request, primals: tuple[System], tangents: tuple[System]
+    request: StationaryRequest, primals: tuple[ProcessArrays], tangents: tuple[ProcessArrays]
 ) -> tuple[_Gradient, _Gradient]:
-    """Higher derivatives, from Φ = tr(B_evenᵀ D⁺ J), whose terms cancel only in the first two."""
+    """Differentiate the gradient, using Φ = tr(B_evenᵀ D⁺ J).
 
-    def phi(system: System) -> tuple[Array, Array]:
+    The terms of that formula cancel near equilibrium only in Φ and its first derivative.
+    """
+
+    def phi(system: ProcessArrays) -> tuple[Array, Array]:
         B, D, parity, A = system
         current = Quantity.IRREVERSIBILITY if parity is None else Quantity.CURRENT
         J, noise = _solve(request._replace(quantity=current), system).value, factor(D)
@@ -133,7 +137,7 @@ def _with_gradient_jvp(
         force = mx.even_part(B, parity) if A is None else matmul(A, inverse)
         return (matmul(inverse, force) * J).sum(), noise.definite
 
-    def slopes(system: System) -> tuple[list[Array], Array]:
+    def slopes(system: ProcessArrays) -> tuple[list[Array], Array]:
         gradient, definite = jax.grad(phi, has_aux=True)(system)
         return _matrices(gradient), definite
 

@@ -1,4 +1,4 @@
-"""Keep a failed item's NaN to itself, in values and in derivatives."""
+"""Keep the NaN of a failed item out of the values and derivatives of the other items."""
 
 from collections.abc import Callable
 from functools import partial
@@ -22,12 +22,14 @@ def masked(solution: Solution) -> Solution:
     return Solution(value, jnp.where(status == INFINITE, 0, status), residual)
 
 
-def _is_real(x: Array) -> bool:
+def _is_inexact(x: Array) -> bool:
     return jnp.issubdtype(x.dtype, jnp.inexact)
 
 
 def isolated(solve: Callable[..., Solution], *inputs: Any, is_masked: bool = False) -> Solution:
-    """`masked(solve(*inputs))`, for pytrees whose float leaves have the full batch shape in front.
+    """Call `masked(solve(*inputs))`, with derivatives that keep the items of the batch apart.
+
+    The inputs are pytrees whose floating-point arrays have the full batch shape in front.
 
     With two inputs the first lacks the last batch axis, along which all items share it.
 
@@ -67,13 +69,13 @@ def _isolated_jvp(
         """For each entry of the value, a number that depends on all of its item's inputs."""
         result = jnp.zeros_like(value)
         for flag, tree in zip(flags, inputs, strict=True):
-            for x in filter(_is_real, jax.tree.leaves(tree)):
+            for x in filter(_is_inexact, jax.tree.leaves(tree)):
                 result += per_item(x.sum(axis=tuple(range(flag.ndim, x.ndim))), value)
         return result
 
     def cleared(flag: Array, tree: Any) -> Any:
         return jax.tree.map(
-            lambda t: jnp.where(per_item(flag, t), 0, t) if _is_real(t) else t, tree
+            lambda t: jnp.where(per_item(flag, t), 0, t) if _is_inexact(t) else t, tree
         )
 
     bad = per_item(failed, value)

@@ -9,13 +9,13 @@ import pytest
 from jaxou.linalg.equations import doubling, units
 from jaxou.linalg.equations import portable as solver
 from jaxou.linalg.equations.primitive import solve
-from jaxou.linalg.options import Options
+from jaxou.linalg.options import EquationOptions
 from jaxou.models.networks import entropy as network
 from jaxou.models.spins import chain_entropy as chain
 from jaxou.models.spins import chain_quadrature as quadrature
 from jaxou.stationary import currents
 from jaxou.stationary import primitive as stationary
-from jaxou.stationary.options import Quantity, Request
+from jaxou.stationary.options import Quantity, StationaryRequest
 from jaxou.transforms import tiling
 from jaxou.transforms.promotion import standard_promotion
 
@@ -45,7 +45,7 @@ def test_tiles_with_slow_items_among_ordinary_ones(rng, monkeypatch, N):
     scales = 10 ** rng.uniform(-9, 9, (13, N, 1))
     B[2::4], D[2::4] = scales * B[2::4] / scales.mT, scales * scales.mT * D[2::4]
     B[3], B[51, 0, 0] = -B[3], np.nan
-    options = Options("doubling", stable=True, covariance=True)
+    options = EquationOptions("doubling", stable=True, covariance=True)
     native, (value, status, _) = (
         solve(B, None, D, options),
         run(solver.solve_batch, B, D, options=options),
@@ -66,7 +66,7 @@ def test_only_the_items_near_equilibrium_are_corrected(rng, monkeypatch):
     monkeypatch.setattr(currents, "_advance", counted)
     B, D = stable(rng, 3, (30,)), positive(rng, 3, (30,))
     B[::15] = D[::15] @ positive(rng, 3, (2,)) + 1e-11 * gaussian(rng, (2, 3, 3))
-    request = Request("doubling", Quantity.ENTROPY, False)
+    request = StationaryRequest("doubling", Quantity.ENTROPY, False)
     phi, status, _ = run(stationary.portable.compute, B, D, options=request)
     jax.effects_barrier()
     assert not status.any()

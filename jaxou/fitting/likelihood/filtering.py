@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxou.fitting.likelihood.transitions import Point, Transitions
-from jaxou.fitting.samples import Block
+from jaxou.fitting.likelihood.transitions import StateSpace, Transitions
+from jaxou.fitting.samples import RowBlock
 from jaxou.process.paths.likelihood import Belief, predict, update
 from jaxou.transforms.promotion import program
 
@@ -26,7 +26,7 @@ class Innovations(NamedTuple):
     """The prediction of each row from the rows before it."""
     error_slopes: np.ndarray
     variance_slopes: np.ndarray
-    """Of shape (parameters, rows, N)."""
+    """The derivatives of the errors and of the variances have the shape (parameters, rows, N)."""
 
     @property
     def log_densities(self) -> np.ndarray:
@@ -35,9 +35,9 @@ class Innovations(NamedTuple):
 
 
 def innovations(
-    blocks: Iterable[Block], point: Point, slopes: Point, is_even: bool
+    blocks: Iterable[RowBlock], point: StateSpace, slopes: StateSpace, is_even: bool
 ) -> Iterator[Innovations]:
-    """Chunks have one length, so one program serves recordings of every length."""
+    """Filter a recording, in chunks of one length so that one program serves any recording."""
     count, N = slopes.mean.shape
     size = int(np.clip(2**18 // (max(count, 1) * N**2), 16, 512))
     # The first sample restarts the filter, so these only have to have the right shapes.
@@ -68,7 +68,7 @@ def innovations(
 
 @program()
 def _filter(inputs: Any, slopes: Any, which: Array, readings: Array) -> Any:
-    def run(belief: Belief, point: Point, table: Array) -> Any:
+    def run(belief: Belief, point: StateSpace, table: Array) -> Any:
         zero, one = jnp.zeros_like(point.S), jnp.eye(len(point.S))
         G = jnp.concatenate([jnp.stack([zero, one]), table[0]])
         W = jnp.concatenate([jnp.stack([point.S, zero]), table[1]])

@@ -1,4 +1,4 @@
-"""What every dense method is given, and what it gives back."""
+"""The linear operator of a matrix equation, and the interface of the dense methods."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxou.base.status import Status
 from jaxou.linalg.batched import adjoint, matmul, norm
-from jaxou.linalg.options import Options
+from jaxou.linalg.options import EquationOptions
 
 
 class Operator(NamedTuple):
@@ -17,7 +17,7 @@ class Operator(NamedTuple):
 
     sides: tuple[Array, ...]
     """a and b, or a alone in a Lyapunov equation, where b is aᴴ."""
-    options: Options
+    options: EquationOptions
 
     def __call__(self, x: Array) -> Array:
         if self.options.discrete:
@@ -44,7 +44,7 @@ class Operator(NamedTuple):
 
     @property
     def singular(self) -> Status:
-        """What to call an operator that is singular to within round-off."""
+        """The status for an operator that is singular to within round-off."""
         return Status.UNSTABLE if self.options.stable else Status.SINGULAR
 
     def probe(self) -> Array:
@@ -78,12 +78,16 @@ class Attempt(NamedTuple):
     """An estimate of ‖L⁻¹‖ that errs on the large side."""
 
 
-Inverse = Callable[[Array, bool], Attempt]
-"""From a right side, and whether an iteration should go on until the tiniest entries settle."""
+Solver = Callable[[Array, bool], Attempt]
+"""A function of a right side and a flag, set if even the tiniest entries have to converge."""
 
-Method = Callable[[Operator], Inverse]
+DenseMethod = Callable[[Operator], Solver]
+"""A function that factors an operator, and returns the solver for it."""
 
 
 def gain_from_probe(response: Array) -> Array:
-    """From the solution for `Operator.probe`, which may happen to drive the slowest mode weakly."""
+    """Estimate ‖L⁻¹‖ from the solution for `Operator.probe`.
+
+    The factor of safety allows for a probe that happens to drive the slowest mode weakly.
+    """
     return 8 * norm(response)

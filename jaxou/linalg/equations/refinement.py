@@ -1,10 +1,10 @@
-"""What happens to a solution in doubt.
+"""Iterative refinement of a solution whose error bound is too large.
 
 With a residual in twice the working precision, corrections converge to the exact solution as long
 as the method gets every mode roughly right. But a mode that the method sees far too fast hardly
 moves, so small corrections alone prove nothing, and a singular equation with a consistent right
 side passes for solved. A suspect operator is therefore examined with a probe that drives every
-mode: the probe's solution has to converge too, and must not hang on the operator's last bits.
+mode: the probe's solution has to converge too, and must not depend on the operator's last bits.
 """
 
 from functools import partial
@@ -18,16 +18,19 @@ from jaxou.base.status import Status, first_failure
 from jaxou.linalg import batched
 from jaxou.linalg.batched import MATRIX, adjoint, anywhere, largest, magnitude, matmul
 from jaxou.linalg.equations import compensated
-from jaxou.linalg.equations.accuracy import BLURRED, SINGULAR, Accuracy
+from jaxou.linalg.equations.accuracy import ILL_CONDITIONED_ABOVE, SINGULAR_ABOVE, Accuracy
 from jaxou.linalg.equations.compensated import Wide
-from jaxou.linalg.equations.operator import Inverse, Operator, jitter
+from jaxou.linalg.equations.operator import Operator, Solver, jitter
 
 _MAX_PASSES = 48
 _SAMPLES = 4  # of round-off in the operator
 
 
-def refine(operator: Operator, inverse: Inverse, q: Array, graded: Array) -> tuple[Array, Array]:
-    """The solution and its status. Where `graded`, each entry converges on its own scale."""
+def refine(operator: Operator, inverse: Solver, q: Array, graded: Array) -> tuple[Array, Array]:
+    """Solve and refine, and return x with its status.
+
+    Where `graded`, each entry has to converge relative to its own scale √(x_ii x_jj).
+    """
     options, accuracy = operator.options, Accuracy.of(q)
     solve = jax.vmap(lambda rhs: inverse(rhs, True))
 
@@ -46,17 +49,20 @@ def refine(operator: Operator, inverse: Inverse, q: Array, graded: Array) -> tup
         jnp.stack([end.x.high[0], first.x[1]]), by_entries
     )
     resolved = end.in_norm[1] <= accuracy.settled
+    singular_above = jnp.where(resolved, SINGULAR_ABOVE, ILL_CONDITIONED_ABOVE)
     return end.x.high[0], first_failure(
         status,
         (suspect & anywhere(~jnp.isfinite(first.x[1])), Status.OVERFLOW),
-        (suspect & ~(moved[1] <= jnp.where(resolved, SINGULAR, BLURRED)), operator.singular),
-        (suspect & (~resolved | (moved[1] > BLURRED)), Status.ILL_CONDITIONED),
+        (suspect & ~(moved[1] <= singular_above), operator.singular),
+        (suspect & (~resolved | (moved[1] > ILL_CONDITIONED_ABOVE)), Status.ILL_CONDITIONED),
         (~(error[0] <= accuracy.settled), Status.ILL_CONDITIONED),
         (suspect & options.rounded & ~(moved[0] <= accuracy.rounded), Status.ILL_CONDITIONED),
     )
 
 
 class _Pass(NamedTuple):
+    """The state of the refinement after one correction."""
+
     x: Wide
     in_norm: Array  # the relative size of the last correction
     in_entries: Array
@@ -65,7 +71,7 @@ class _Pass(NamedTuple):
 
 
 def _correct(
-    operator: Operator, inverse: Inverse, q: Array, x: Array, graded: Array, wanted: Array
+    operator: Operator, inverse: Solver, q: Array, x: Array, graded: Array, wanted: Array
 ) -> _Pass:
     """Correct x while the corrections shrink."""
     driven = ~graded | _reached(operator.a, q) if operator.lyapunov else True
@@ -85,10 +91,8 @@ def _correct(
         return passes + 1, jax.tree.map(partial(jnp.where, old.running), new, old)
 
     unknown = jnp.full(wanted.shape, jnp.inf, x.real.dtype)
-    start = (
-        jnp.int32(0),
-        _Pass(Wide.of(jnp.where(driven, x, 0)), unknown, unknown, (unknown, unknown), wanted),
-    )
+    first = _Pass(Wide.of(jnp.where(driven, x, 0)), unknown, unknown, (unknown, unknown), wanted)
+    start = jnp.int32(0), first
     return lax.while_loop(lambda c: c[1].running.any() & (c[0] < _MAX_PASSES), advance, start)[1]
 
 
@@ -103,7 +107,7 @@ def _reached(a: Array, q: Array) -> Array:
     return reached & reached.mT
 
 
-def _sensitivity(operator: Operator, inverse: Inverse, x: Array, by_entries: Array) -> Array:
+def _sensitivity(operator: Operator, inverse: Solver, x: Array, by_entries: Array) -> Array:
     """How far x moves when the operator's entries move by a rounding error, to first order."""
 
     def shaken(m: Array, sample: Array) -> Array:
@@ -126,7 +130,7 @@ def _sensitivity(operator: Operator, inverse: Inverse, x: Array, by_entries: Arr
 
 
 def _in_norm(change: Array, x: Array) -> Array:
-    """The largest entry of `change` beside the largest of x."""
+    """The largest entry of `change` divided by the largest entry of x."""
     ratio = largest(change) / jnp.maximum(largest(x), jnp.finfo(x.dtype).tiny)
     return jnp.where(anywhere(~(jnp.isfinite(change) & jnp.isfinite(x))), jnp.inf, ratio)
 

@@ -6,22 +6,20 @@ from jax import Array, lax
 from jaxou.base.status import Status, first_failure
 from jaxou.linalg.batched import adjoint, anywhere, diagonal, identity, largest, matmul
 from jaxou.linalg.equations import qr_iteration
-from jaxou.linalg.equations.operator import Attempt, Inverse, Operator, gain_from_probe
+from jaxou.linalg.equations.operator import Attempt, Operator, Solver, gain_from_probe
 
 
-def invert(operator: Operator) -> Inverse:
+def invert(operator: Operator) -> Solver:
     """With a = U T Uᴴ and b = V R Vᴴ, solve for y = Uᴴ x V. Costs O(N³), for any spectrum."""
     options = operator.options
     T, U = qr_iteration.schur(operator.a)
     R, V = (adjoint(T), U) if operator.lyapunov else qr_iteration.schur(operator.b)
     first, second = diagonal(T)[:, :, None], diagonal(R)[:, None]
     eigenvalues = 1 - first * second if options.discrete else first + second
+    singular = (eigenvalues == 0) | options.stable & (eigenvalues.real <= 0)
     status = first_failure(
         (anywhere(jnp.isnan(eigenvalues)), Status.NOT_CONVERGED),
-        (
-            anywhere((eigenvalues == 0) | options.stable & (eigenvalues.real <= 0)),
-            operator.singular,
-        ),
+        (anywhere(singular), operator.singular),
     )
 
     def solve_row(step: Array, f: Array, y: Array) -> Array:

@@ -1,7 +1,7 @@
-"""A network's Φ in O(N²), exactly, at any temperatures. docs/solvers.md has the formula.
+"""A network's Φ in O(N²), exactly, at any temperatures. docs/methods.md has the formula.
 
-native/core/models/network.h is the twin. Here, arrays have the items on their last axis, so that
-every row of the double sum is a slice.
+native/core/models/network.h does the same in C++. Here, arrays have the items on their last axis,
+so that every row of the double sum is a slice.
 """
 
 from functools import partial
@@ -18,12 +18,13 @@ from jaxou.linalg.batched import matmul
 from jaxou.linalg.generators import indices, wave
 from jaxou.linalg.matrices import epsilon
 from jaxou.linalg.options import forward_tolerance
-from jaxou.models.networks.modes import Size, eigenvalues
+from jaxou.models.networks.modes import Size, eigenvalues, shared_operands
 from jaxou.transforms.primitives import Results, define_kernel
 from jaxou.transforms.promotion import standard_promotion
-from jaxou.transforms.tiling import common, map_tiles
+from jaxou.transforms.tiling import map_tiles
 
-_TILE = 2**24  # temperatures
+_TILE = 2**24
+"""The most temperatures that the portable kernel takes at once."""
 _TOGETHER = 8  # rows of a double sum in one kernel
 
 
@@ -34,7 +35,7 @@ def entropy_production(T: Array, R: Array, element: Array, n: Size, power: int |
     shape. The element is L for the power 1, and C for the power −1. All items share n and the
     power, also under `vmap`.
     """
-    return _phi(T, R, element, *(common(jnp.asarray(x, jnp.int32)) for x in (n, power)))
+    return _phi(T, R, element, *shared_operands(n, power))
 
 
 @jax.custom_jvp
@@ -76,7 +77,7 @@ def _portable(
     T: Array, R: Array, element: Array, n: Array, power: Array, options: tuple[bool]
 ) -> tuple[Array, ...]:
     (gradient,), sites = options, T.shape[-1]
-    tables = _Tables.build(sites - 1, n, power, T.dtype)
+    tables = ModeTables.build(sites - 1, n, power, T.dtype)
     inside = jnp.arange(sites) <= n
     T = jnp.where(inside, T, T[..., :1])
     status = first_failure(
@@ -102,22 +103,22 @@ def _portable(
 _kernel = define_kernel("network", (1, 0, 0, None, None), _results, _portable)
 
 
-class _Tables(NamedTuple):
-    """What does not depend on the temperatures, for n loops in arrays with room for N."""
+class ModeTables(NamedTuple):
+    """The tables of the double sum, which do not depend on T, for n loops padded to N."""
 
     n: Size
     cosines: Array
     """cos((m + ½) j π/(n + 1)) for j and m from 0 to N."""
     weights: Array
-    """w_kl for k and l from 1 to N."""
+    """The weights w_kl = (β_k − β_l)²/(2(β_k + β_l)), for k and l from 1 to N."""
     form: Array
     """The matrix of (a, c) ↦ Σ w_kl (a_|k−l| + a_{k+l}) (c_|k−l| + c_{k+l})."""
-    two_loops: Array
-    """The prefactor of the closed form for n = 2."""
+    rates: Array
+    """β_k, the eigenvalues of Δ^power, for k from 1 to N."""
 
     @classmethod
-    def build(cls, N: int, n: Size, power: Array, dtype: DTypeLike) -> "_Tables":
-        """For the friction Δ^power."""
+    def build(cls, N: int, n: Size, power: Array, dtype: DTypeLike) -> "ModeTables":
+        """Build the tables for the friction matrix Δ^power."""
         j, k = indices(0, N + 1), indices(1, N + 1)
         cosines = wave(jnp.cos, j[:, None] * (2 * j + 1), 4 * (n + 1), N, dtype)
         values = eigenvalues(N, n, dtype)
@@ -141,21 +142,21 @@ class _Tables(NamedTuple):
         diagonal = both.sum(axis=0) + both.sum(axis=1) + pairs(j, jnp.asarray(n + 1))
         form = cross + cross.T + jnp.where(j[:, None] == j, diagonal, 0)
         weights = weight(rates[:, None], rates, (k[:, None] <= n) & (k <= n))
-        return cls(n, jnp.where(j <= n, cosines, 0), weights, form, rates[:2].sum() / 16)
+        return cls(n, jnp.where(j <= n, cosines, 0), weights, form, rates)
 
 
 def _fold(j: Array, n: Size) -> tuple[Array, Array]:
-    """The index up to n and the sign that a cosine transform has at j."""
+    """Reduce any index j of a cosine transform to one from 0 to n, and the sign that it gets."""
     sign = jnp.sign(n + 1 - abs(j)).astype(jnp.int8)
     return jnp.clip(n + 1 - abs(n + 1 - abs(j)), 0, n), sign
 
 
-def _tile(tables: _Tables, T: Array) -> tuple[Array, Array]:
-    """Φ/rate for profiles of shape (N + 1, items), and whether too much of it cancels.
+def _tile(tables: ModeTables, T: Array) -> tuple[Array, Array]:
+    """Φ/rate for profiles of shape (N + 1, items), and whether cancellation has spoiled it.
 
     Padding must repeat a real temperature.
     """
-    n, cosines, weights, form, two_loops = tables
+    n, cosines, weights, form, rates = tables
     N = len(weights)
     site = jnp.arange(N + 1)[:, None]
     frozen = lax.stop_gradient(T)
@@ -181,7 +182,7 @@ def _tile(tables: _Tables, T: Array) -> tuple[Array, Array]:
     # Two loops are at equilibrium whenever T₀ = T₂, and only the closed form sees that exactly.
     t = T[:3] / reference
     pair = ((T[2] - T[0]) / reference) ** 2 / (t[0] * t[1] + t[0] * t[2] + t[1] * t[2])
-    return jnp.where(n == 2, two_loops * pair, phi), ill_conditioned
+    return jnp.where(n == 2, rates[:2].sum() / 16 * pair, phi), ill_conditioned
 
 
 @jax.custom_jvp
@@ -205,7 +206,7 @@ def _trilinear_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> t
 
 
 def _unfolded(x: Array, n: Size) -> Array:
-    """A cosine transform, given from index 0 to N, at the indices from −N to 2N."""
+    """Extend a cosine transform from the indices 0 … N to −N … 2N, by its symmetries."""
     index, sign = _fold(jnp.arange(1 - len(x), 2 * len(x) - 1), n)
     return x[index] * sign[:, None]
 

@@ -1,6 +1,6 @@
 """The networks in the sine basis, which diagonalises the Laplacian Δ of n loops.
 
-Arrays have room for N ≥ n loops, and are zero beyond n. See docs/solvers.md for the formulas.
+Arrays have room for N ≥ n loops, and are zero beyond n. See docs/methods.md for the formulas.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from jaxou.linalg.generators import indices, wave
 from jaxou.linalg.matrices import congruence
+from jaxou.transforms.tiling import common
 
 Size = int | Array
 
@@ -41,7 +42,7 @@ def inverse_laplacian(N: int, n: Size, dtype: DTypeLike) -> Array:
 
 
 def irreversible_part(T: Array, n: Size) -> Array:
-    """T less a profile that is at equilibrium, so that currents are found without cancellation.
+    """T minus an equilibrium profile, so that the currents are found without cancellation.
 
     Uniform profiles are at equilibrium, and so, for two loops, is any T with T₀ = T₂.
     """
@@ -52,8 +53,14 @@ def irreversible_part(T: Array, n: Size) -> Array:
 
 
 def eigenvalues(N: int, n: Size, dtype: DTypeLike) -> Array:
+    """The eigenvalues λ_k = 4 sin²(kπ/(2(n + 1))) of Δ. Padding repeats the last one."""
     k = jnp.minimum(jnp.arange(1, N + 1, dtype=dtype), n)
     return 4 * jnp.sin(jnp.pi * k / (2 * (n + 1))) ** 2
+
+
+def shared_operands(n: Size, power: int | Array) -> list[Array]:
+    """n and the power as the kernels take them: one value for all items, also under `vmap`."""
+    return [common(jnp.asarray(x, jnp.int32)) for x in (n, power)]
 
 
 def sine_basis(N: int, n: Size, dtype: DTypeLike) -> Array:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Unpack, overload
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxou.base.arguments import as_numeric, broadcast_batches, check_choice
@@ -22,7 +21,7 @@ from jaxou.process.observables.methods import EitherBy, FullBy, PlainBy
 from jaxou.process.observables.problem import Problem
 from jaxou.process.observables.relaxation import evolution
 from jaxou.process.observables.stationary import covariance
-from jaxou.process.paths.sampling import _distinct_steps
+from jaxou.process.paths.sampling import time_steps
 from jaxou.transforms.devices import Kind, per_device, varying_like
 from jaxou.transforms.isolation import isolated
 from jaxou.transforms.promotion import program
@@ -49,11 +48,12 @@ class Belief(NamedTuple):
 
 
 def predict(belief: Belief, G: Array, W: Array) -> Belief:
+    """Kalman's prediction: advance the state by a step with the propagator G and the noise W."""
     return Belief(apply(G, belief.mean), symmetric_part(congruence(G, belief.covariance)) + W)
 
 
 def update(belief: Belief, readings: Array, noise: Array) -> tuple[Belief, Array, Array]:
-    """Take in one sample, whose noise has these variances, a variable at a time.
+    """Kalman's update: condition on one sample, a variable at a time. `noise` holds variances.
 
     Also gives the error with which each reading was predicted, and that error's variance. These
     are independent, and are 0 and 1 for a reading that is NaN.
@@ -64,8 +64,8 @@ def update(belief: Belief, readings: Array, noise: Array) -> tuple[Belief, Array
         (mean, P), (n, reading, noise) = belief, one
         seen, own = ~jnp.isnan(reading), jnp.arange(N) == n
         row = lax.dynamic_index_in_dim(P, n, -2, keepdims=False)
-        expected, doubt = (lax.dynamic_index_in_dim(x, n, -1, keepdims=False) for x in (mean, row))
-        error, variance = jnp.where(seen, reading - expected, 0), jnp.where(seen, doubt + noise, 1)
+        expected, prior = (lax.dynamic_index_in_dim(x, n, -1, keepdims=False) for x in (mean, row))
+        error, variance = jnp.where(seen, reading - expected, 0), jnp.where(seen, prior + noise, 1)
         gain = row * jnp.where(seen, 1 / variance, 0)[..., None]
         # The variable's own row is a product, so that an exact reading leaves exactly 0 in it.
         left = jnp.where(seen[..., None], gain * noise[..., None], row)
@@ -142,12 +142,7 @@ def log_likelihood(
             f"x must have shape (..., {len(times)}, {self.N}), for the times and the variables, "
             f"not {x.shape}"
         )
-    steps: Array | np.ndarray
-    which: Array | np.ndarray
-    if isinstance(times, jax.core.Tracer):
-        steps, which = jnp.diff(times, prepend=times[:1]), jnp.arange(len(times))
-    else:
-        steps, which = _distinct_steps(np.asarray(times, float), False)
+    steps, which = time_steps(times, from_zero=False)
     steps, x, noise = (array.astype(self.dtype) for array in (steps, x, noise))
     own = {code: f"{text}, or {self._explanations[code]}" for code, text in _FAULTS.items()}
     own[Status.SINGULAR] = _NO_DENSITY if self.conserved is None else _FIXED_BY_LAW
@@ -182,7 +177,7 @@ def _items(
 
 
 def _filtered(p: Problem, steps: Array, which: Array, x: Array, noise: Array) -> Array:
-    """Sample k follows the one before it after a time steps[which[k]]."""
+    """ln P of the samples x, where sample k follows the previous one after steps[which[k]]."""
     p.refuse(jnp.isinf(x).any(axis=(-2, -1)), Status.NOT_FINITE)
     p.refuse(~jnp.isfinite(steps).all(-1) | ~jnp.isfinite(noise).all(-1), Status.NOT_FINITE)
     p.refuse((steps < 0).any(axis=-1) | (noise < 0).any(axis=-1), Status.NOT_POSITIVE)
@@ -209,7 +204,7 @@ def _filtered(p: Problem, steps: Array, which: Array, x: Array, noise: Array) ->
 
 
 def _rounding(P: Array, readings: Array, noise: Array) -> Array:
-    """In each variance that `update` gives, which may be a difference of other variables' terms."""
+    """The round-off in each variance that `update` gives, where large terms may cancel."""
     spreads = jnp.sqrt(abs(diagonal(P)))
     one_at_a_time = jnp.moveaxis(spreads[..., None] * jnp.eye(P.shape[-1], dtype=bool), -2, 0)
     terms = update(Belief(one_at_a_time, P), 0 * readings, noise)[1]
