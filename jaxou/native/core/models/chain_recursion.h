@@ -1,4 +1,4 @@
-// The chain's integrand, site by site. docs/solvers.md has the recursion.
+// The chain's integrand, site by site. docs/methods.md has the recursion.
 #pragma once
 
 #include "core/jet.h"

@@ -1,4 +1,4 @@
-// exp(−B t) and the covariance that noise builds up. linalg/portable_expm.py explains the steps.
+// exp(−B t) and the covariance that noise builds up. linalg/expm.py explains the steps.
 
 #include "core/matrices/scaling.h"
 #include "core/tolerances.h"
