@@ -57,7 +57,10 @@ def _ends(slots: Sequence[Slot]) -> list[int]:
 
 @functools.cache
 def _on_host(task: Task) -> Any:
-    """JAX's own callbacks would not do: they fail where only some axes of a mesh are manual."""
+    """A call of the CPU's kernel from inside a GPU's program.
+
+    JAX's own callbacks would not do: they fail where only some axes of a mesh are manual.
+    """
     Rows, Integers = wp.array2d(dtype=wp.dtype_from_numpy(task.dtype)), wp.array(dtype=wp.int32)
 
     def jaxou_on_host(wanted: Integers, shared: Integers, given: Rows, found: Rows) -> None:

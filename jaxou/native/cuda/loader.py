@@ -19,10 +19,10 @@ from jaxou.native.cuda import plans, trial
 from jaxou.native.task import Slot, Task
 
 WARP_VERSIONS = (1, 20, 1), (1, 21)
-"""From the first up to but not including the second, as in the extra `cuda13`."""
+"""The lowest version that is accepted and the first that is not, as in the extra `cuda13`."""
 
 A100_SHARED_MEMORY = 163 * 1024
-"""Bytes for a block. The emulation has as many."""
+"""The bytes of shared memory that a block may have on an A100, and in the emulation."""
 
 Function = Callable[..., Sequence[Array]]
 

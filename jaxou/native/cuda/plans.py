@@ -25,7 +25,7 @@ class CudaKernel(NamedTuple):
 
     name: str
     parameters: tuple[int | bool, ...]
-    """Those of the template, after the type of the entries."""
+    """The parameters of the C++ template, after the type of the entries."""
     team: tuple[int, int]
     shared: int = 0
     """The size of a team's workspace in numbers, if that lies in shared memory, or else 0."""
@@ -38,11 +38,11 @@ class CudaKernel(NamedTuple):
 
     @property
     def threads(self) -> int:
-        """The size of a team."""
+        """The number of threads in a team."""
         return math.prod(self.team)
 
     def shared_of_team(self) -> int:
-        """All its numbers in shared memory, padded so that a warp's teams use different banks."""
+        """How many numbers a team has in shared memory, padded against conflicts of banks."""
         if self.threads == 1:
             return self.shared | 1
         needed = self.threads + self.shared
@@ -54,7 +54,7 @@ class CudaKernel(NamedTuple):
         return self.threads if self.threads > WARP else 128 if roomy else WARP
 
     def shared_bytes(self, itemsize: int) -> int:
-        """The shared memory of a block."""
+        """The bytes of shared memory that a block needs."""
         return self.shared_of_team() * itemsize * self.block(itemsize) // self.threads
 
 
@@ -65,7 +65,7 @@ class Launch(NamedTuple):
 
 
 class NetworkTables(NamedTuple):
-    """What a network's kernel needs first."""
+    """The launch that fills the tables which a network's kernel reads."""
 
     size: int
     options: tuple[int, ...]
@@ -75,7 +75,7 @@ class NetworkTables(NamedTuple):
 class Launches(NamedTuple):
     first: Launch
     again: Launch | None = None
-    """For the items that the first launch leaves unsettled."""
+    """The launch for the items that the first one leaves unsettled."""
     tables: NetworkTables | None = None
     needs_cpu: bool = False
     """Whether items may still be unsettled at the end."""
@@ -93,7 +93,7 @@ def plan(task: Task, shared_memory: int) -> Launches | None:
 
 
 def _placed(kernel: CudaKernel, workspace: int, task: Task, most: int) -> Launch:
-    """With the workspace in shared memory if a block then needs at most that many bytes."""
+    """Put the workspace in shared memory if a block then needs at most `most` bytes."""
     in_shared = kernel._replace(shared=workspace)
     fits = in_shared.shared_bytes(task.dtype.itemsize) <= most
     return Launch(in_shared) if fits else Launch(kernel, workspace)

@@ -32,7 +32,7 @@ def run(plan: Launches, task: Task, settings: LaunchSettings, *operands: Array) 
 
 
 def kernels(plan: Launches, task: Task, settings: LaunchSettings) -> Iterator[Compiled]:
-    """Those that `run` launches, in order."""
+    """The kernels that `run` launches, in order."""
     if plan.tables:
         filling, task = _with_tables(plan.tables, task)
         yield compiled(plan.tables.launch.kernel, filling, settings)

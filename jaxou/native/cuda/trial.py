@@ -44,7 +44,7 @@ def mismatch(function: Callable[..., Sequence[Array]], task: Task, device: Any) 
 
 
 def difference(found: np.ndarray, expected: np.ndarray) -> float:
-    """That of the worst item, beside its largest entry. It is infinite if only one side is NaN."""
+    """The worst difference relative to an item's largest entry, or ∞ if only one side is NaN."""
     if (np.isnan(found) != np.isnan(expected)).any():
         return np.inf
     found, expected = (

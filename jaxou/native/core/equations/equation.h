@@ -16,7 +16,7 @@ inline bool starts_with_doubling(MethodName method) {
 // Which equation it is. If the compiler is told, it leaves out the code of the others.
 enum class Kind : unsigned char { kAny, kLyapunov, kSylvester, kDiscrete };
 
-// See `Options` in linalg/options.py.
+// See `EquationOptions` in linalg/options.py.
 struct Options {
   MethodName method;
   bool lyapunov, discrete, stable, covariance, rounded;

@@ -7,7 +7,7 @@
 
 namespace jaxou {
 
-// `Quantity` and `Request` in stationary/options.py.
+// `Quantity` and `StationaryRequest` in stationary/options.py.
 enum class Quantity : unsigned char {
   kCovariance,
   kSkew,
