@@ -19,21 +19,23 @@ from jaxou.transforms.devices import Kind, per_device
 from jaxou.transforms.promotion import program
 
 
-class ProcessArrays(NamedTuple):
+class TransformedArrays(NamedTuple):
     B: Array
     D: Array
     parity: Array | None
     L: Array | None
 
 
-def transformed(process: Process, M: ArrayLike) -> tuple[ProcessArrays, Labels | None]:
+def transformed(process: Process, M: ArrayLike) -> tuple[TransformedArrays, Labels | None]:
     """Check the argument of `OUProcess.transform`, and apply it. M's rows label the result."""
     N, (given, labels) = process.N, process._aligned({"M": M}, {"M": "yn"})
     M, B, D = as_arrays({**given, "B": process.B, "D": process.D}, real=True)
     if M.shape[-2:] != (N, N):
         raise ValueError(f"M must have shape (..., {N}, {N}), not {M.shape}")
     broadcast_batches({"the process": process.batch_shape, "M": M.shape[:-2]})
-    new, singular, mixing = _transform(M, ProcessArrays(B, D, process.parity, process.conserved))
+    new, singular, mixing = _transform(
+        M, TransformedArrays(B, D, process.parity, process.conserved)
+    )
     if not isinstance(singular, jax.core.Tracer) and M.ndim == 2:
         if np.asarray(singular).any():
             raise ValueError("M must be invertible, but it is singular or nearly so")
@@ -43,14 +45,14 @@ def transformed(process: Process, M: ArrayLike) -> tuple[ProcessArrays, Labels |
 
 
 @program()
-def _transform(M: Array, old: ProcessArrays) -> tuple[ProcessArrays, Array, Array]:
+def _transform(M: Array, old: TransformedArrays) -> tuple[TransformedArrays, Array, Array]:
     kinds = Kind(2), Kind(2), Kind(2), Kind(1), Kind(2)
     return per_device(_change_variables, kinds, M, *old)
 
 
 def _change_variables(
     M: Array, B: Array, D: Array, parity: Array | None, L: Array | None
-) -> tuple[ProcessArrays, Array, Array]:
+) -> tuple[TransformedArrays, Array, Array]:
     """The new matrices, and for each item whether M is singular and whether it mixes parities."""
     inverse = invert(M)
     singular, mixing = inverse.ill_conditioned, jnp.array(False)
@@ -70,4 +72,4 @@ def _change_variables(
         L = matmul(L, inverse.value)
     friction = mx.choose(singular | mixing, jnp.full_like(friction, jnp.nan), friction)
     singular, mixing = (jnp.broadcast_to(x, friction.shape[:-2]) for x in (singular, mixing))
-    return ProcessArrays(friction, noise, parity, L), singular, mixing
+    return TransformedArrays(friction, noise, parity, L), singular, mixing

@@ -77,14 +77,13 @@ def _task_for(release: str) -> Callable[[bytes, Chunk], workers.Done]:
     def compute_chunk(job: bytes, chunk: Chunk) -> Any:
         import importlib
 
-        from jaxou import __version__
-
+        version = importlib.import_module("jaxou").__version__
         try:
             there = importlib.import_module("jaxou.sweeping.execution.cluster")
         except ModuleNotFoundError:
             there = None
         if there is None or release != there.RELEASE:
-            found = there.RELEASE if there else f"{__version__} (older sources)"
+            found = there.RELEASE if there else f"{version} (older sources)"
             raise ValueError(
                 f"a worker has jaxou {found}, and this process has {release}. Install the same "
                 "on both, and restart the workers"
