@@ -66,8 +66,8 @@ def test_kernels_built_for_a_newer_jaxlib_are_left_alone(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_checkout_with_changed_sources_warns_once_and_gives_the_same_answer(tmp_path):
-    shutil.copytree(Path(jaxou.__file__).parent, tmp_path / "jaxou")
+def test_a_checkout_with_changed_sources_warns_once_and_gives_the_same_answer(tmp_path, root):
+    shutil.copytree(root / "jaxou", tmp_path / "jaxou")
     (tmp_path / "jaxou" / "native" / "core" / "new.h").write_text("")
     code = """
 import jax, jaxou, warnings
