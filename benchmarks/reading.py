@@ -44,12 +44,10 @@ def files(folder: Path, rows: int) -> Iterator[tuple[str, Path, float | None]]:
 
 def read(path: Path, dt: float | None) -> tuple[float, float]:
     """CPU seconds, and the peak of the process in bytes."""
-    from jaxou.files.recordings.columns import Request
-    from jaxou.files.recordings.reader import read_recording
-    from jaxou.files.source import Source
+    import jaxou
 
     start = time.process_time()
-    read_recording(Source(path), Request(), dt)
+    jaxou.read_recording(path, dt=dt)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return time.process_time() - start, peak * (1 if sys.platform == "darwin" else 1024)
 

@@ -14,6 +14,7 @@ from jaxou.base.status import Solution, SolveError, SolveWarning, Status
 from jaxou.extremal.family import extremal_sweep
 from jaxou.extremal.result import ExtremalProfile
 from jaxou.extremal.search import extremal_profile
+from jaxou.files.recordings.reader import read_recording
 from jaxou.fitting.estimate import fit
 from jaxou.fitting.result import Fit
 from jaxou.linalg.equations.public import solve_discrete_lyapunov, solve_lyapunov, solve_sylvester
@@ -53,6 +54,7 @@ __all__ = [
     "observable",
     "plot",
     "profiles",
+    "read_recording",
     "solve_discrete_lyapunov",
     "solve_lyapunov",
     "solve_sylvester",

@@ -45,7 +45,7 @@ def fit(
         Path | None, _option("--plot", "PATH", "A figure, as .png, .pdf or .svg.", parser=as_path)
     ] = None,
     decimal: Annotated[
-        str | None, _option("--decimal", "MARK", "The decimal mark, if in doubt.")
+        str | None, _option("--decimal", "MARK", "The decimal mark, if it is ambiguous.")
     ] = None,
     encoding: Annotated[str | None, _option("--encoding", "NAME", "The code page of text.")] = None,
     force: saving.Force = False,
@@ -57,11 +57,11 @@ def fit(
     be gzipped, .xlsx, .npy, .npz, .mat, HDF5 or netCDF, of up to 268 million numbers.
     """
     from jaxou.files import results
-    from jaxou.files.recordings.columns import Request
-    from jaxou.files.recordings.reader import read_recording
+    from jaxou.files.recordings.reader import read_source
     from jaxou.files.source import Source
+    from jaxou.recordings.columns import ColumnChoice
 
-    with reported(), _warnings_as_text() as doubts:
+    with reported(), _warnings_as_text() as warned:
         if dt is not None and time is not None:
             raise ValueError("give --dt or --time, not both")
         if dt is not None and not 0 < dt < math.inf:
@@ -70,15 +70,15 @@ def fit(
             results.figure_format(figure)
             saving.check_new(figure, force)
         source = Source.named(file, decimal=decimal, encoding=encoding)
-        recording, notes = read_recording(source, Request(columns, time, track), dt)
+        recording = read_source(source, ColumnChoice(columns, time, track), dt)
         try:
             result = estimate.fit(recording, measurement_noise=noise)
         except ValueError as error:
             raise ValueError(f"{source}: {_in_options(str(error))}") from None
-    for kind, lines in [("note", notes), ("warning", doubts)]:
+    for kind, lines in [("note", recording.notes), ("warning", warned)]:
         for line in lines:
             typer.echo(f"{kind}: {printable(line)}", err=True)
-    typer.echo(_as_json(result, doubts) if as_json else _as_text(result))
+    typer.echo(_as_json(result, warned) if as_json else _as_text(result))
     if figure:
         from jaxou.plot.fits import overview
 
@@ -104,7 +104,7 @@ def _in_options(message: str) -> str:
 
 def _as_text(result: Fit) -> str:
     """The summary, whose warnings have been printed in full, and the matrices if they are small."""
-    lines = repr(dataclasses.replace(result, _doubts=())).split("\n")
+    lines = repr(dataclasses.replace(result, _warnings=())).split("\n")
     names = [printable(name) for name in result._recording.names]
     if len(names) > _MOST_SHOWN:
         lines.append(f"  {'variables':<14} {', '.join([*names[:6], '…', names[-1]])}")
@@ -123,7 +123,7 @@ def _as_text(result: Fit) -> str:
     return "\n".join(map(printable, lines))
 
 
-def _as_json(result: Fit, doubts: list[str]) -> str:
+def _as_json(result: Fit, warned: list[str]) -> str:
     recording = result._recording
     record = {
         "N": result.process.N,
@@ -138,7 +138,7 @@ def _as_json(result: Fit, doubts: list[str]) -> str:
     )
     numbers |= {name: getattr(result, name) for name in public}
     record |= {name: _strict(np.asarray(x).tolist()) for name, x in numbers.items()}
-    return json.dumps(record | {"warnings": doubts}, indent=2, allow_nan=False)
+    return json.dumps(record | {"warnings": warned}, indent=2, allow_nan=False)
 
 
 def _strict(value: Any) -> Any:

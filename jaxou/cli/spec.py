@@ -15,10 +15,10 @@ from jaxou.base.arguments import check_choice, suggest
 from jaxou.base.paths import local_path
 from jaxou.extremal.family import CONSTRAINTS, family_grid
 from jaxou.extremal.objective import PHI, Objectives
-from jaxou.extremal.search import Options
+from jaxou.extremal.search import SearchOptions
 from jaxou.files.inputs import read_points, read_profiles
 from jaxou.files.source import Source
-from jaxou.files.text import decode
+from jaxou.files.text.encoding import decode
 from jaxou.models.baths import BathSystem
 from jaxou.models.networks import RCNetwork, RLNetwork
 from jaxou.models.spins.chain import SpinChain
@@ -41,11 +41,11 @@ _LONGEST_RANGE = 10**8
 Number = Annotated[float, pydantic.Field(allow_inf_nan=False)]
 
 
-class _Table(pydantic.BaseModel):
+class _StrictTable(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", strict=True)
 
 
-class Range(_Table):
+class Range(_StrictTable):
     """Values from start to stop, both included: `num` of them, or `step` apart."""
 
     start: Number
@@ -89,7 +89,7 @@ class Range(_Table):
         return np.where(ends, values, tidy)
 
 
-class File(_Table):
+class File(_StrictTable):
     """A table in another file, whose path is relative to the spec."""
 
     file: str
@@ -101,7 +101,7 @@ class File(_Table):
         return Source.named(self.file, folder, decimal=self.decimal, encoding=self.encoding)
 
 
-class _Spec(_Table):
+class _Spec(_StrictTable):
     model: str
     grid: dict[str, Any] = {}
     _folder: Path = pydantic.PrivateAttr()
@@ -191,16 +191,16 @@ class OptimizeSpec(_Spec):
     seed: int = 0
     max_steps: int = 2000
 
-    def problem(self) -> tuple[Objectives, Grid, Options]:
+    def problem(self) -> tuple[Objectives, Grid, SearchOptions]:
         """The model with its objective, the family of problems, and the options of the search."""
         check_choice("model", self.model, [model.__name__ for model in _THERMAL])
         model = _MODELS[self.model]
         grid = family_grid(model, self._values(model, CONSTRAINTS))
-        options = Options(self.goal, None, self.starts, self.seed, self.max_steps)
+        options = SearchOptions(self.goal, None, self.starts, self.seed, self.max_steps)
         return Objectives(model, self.objective), grid, options
 
 
-Parsed = TypeVar("Parsed", bound=_Table)
+Parsed = TypeVar("Parsed", bound=_StrictTable)
 
 
 def _validate(kind: type[Parsed], table: dict[str, Any], where: str) -> Parsed:

@@ -8,14 +8,14 @@ import numpy as np
 from jaxou.base.labels import Axis, order_of
 from jaxou.files.formats import variables
 from jaxou.files.formats.arrays import read, read_with
-from jaxou.files.source import Source, Table, Wanted
-from jaxou.files.text import is_counting
+from jaxou.files.source import LabelledArray, Source, Wanted
+from jaxou.files.text.numbers import is_counting
 
 if TYPE_CHECKING:
     import pandas
 
 
-class System(NamedTuple):
+class SystemMatrices(NamedTuple):
     """B and D, of shape (..., N, N), and any conservation laws, all in the order of the labels."""
 
     B: np.ndarray
@@ -30,7 +30,7 @@ _Sides = tuple[Axis | None, Axis | None]
 
 def read_system(
     B_file: Source, D_file: Source, diagonal: bool, stack: str | None, L_file: Source | None = None
-) -> System:
+) -> SystemMatrices:
     """`stack` says whether the items of a stack run along the "first" or the "last" axes."""
     friction = read(B_file, Wanted("matrix", "B", lambda x: len({*x.values.shape}) == 1))[0]
     B = _matrices(friction.values, B_file, stack)
@@ -42,7 +42,7 @@ def read_system(
     axes = [axis for axis in (*B_sides, *D_sides, L_side) if axis]
     named = next((axis for axis in axes if not _only_counts(axis)), None)
     if named is None:
-        return System(B, D, None, L)
+        return SystemMatrices(B, D, None, L)
     # Labels that only count mean something beside the same ones in another order.
     axes = [x for x in axes if not _only_counts(x) or {*x.labels} == {*named.labels}]
 
@@ -53,7 +53,7 @@ def read_system(
 
     B, D = (m[..., *np.ix_(*orders(*sides))] for m, sides in [(B, B_sides), (D, D_sides)])
     L = None if L is None else L[..., orders(L_side)[0]]
-    return System(B, D, [*map(str, axes[0].labels)], L)
+    return SystemMatrices(B, D, [*map(str, axes[0].labels)], L)
 
 
 def _read_noise(
@@ -93,7 +93,7 @@ def _read_laws(source: Source, N: int) -> tuple[np.ndarray, Axis | None]:
     )
 
 
-def _only(readings: list[Table], source: Source) -> Table:
+def _only(readings: list[LabelledArray], source: Source) -> LabelledArray:
     if not all(np.array_equal(table.values, readings[0].values) for table in readings[1:]):
         raise ValueError(
             f"{source}: its commas could be decimal marks or separate columns; say which mark "
@@ -118,7 +118,7 @@ def _matrices(array: np.ndarray, source: Source, stack: str | None, also: str = 
     return array
 
 
-def _sides(table: Table, N: int, source: Source, stack: str | None) -> _Sides:
+def _sides(table: LabelledArray, N: int, source: Source, stack: str | None) -> _Sides:
     if table.values.ndim > 2 and (stack == "last" or table.values.shape[-2:] != (N, N)):
         return None, None  # the labels are those of the last two axes
     rows, columns = _axis(table.rows, N, "rows", source), _axis(table.columns, N, "columns", source)

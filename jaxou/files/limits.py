@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 
 from jaxou.base import runtime
+from jaxou.recordings.columns import ColumnError
 
 MOST_NUMBERS = 2**25
 MOST_TEXT = 32 * 10**6
@@ -54,7 +55,7 @@ def reporting_damage() -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
-    except (RefusedError, ImportError, MemoryError):
+    except (RefusedError, ColumnError, ImportError, MemoryError):
         raise
     except Exception as error:
         cause = " ".join(str(error).split()) or type(error).__name__

@@ -11,7 +11,7 @@ import numpy as np
 from jaxou.base.paths import local_path
 
 
-class Table(NamedTuple):
+class LabelledArray(NamedTuple):
     values: np.ndarray
     rows: list[str] | None = None
     columns: list[str] | None = None
@@ -23,7 +23,7 @@ class Wanted(NamedTuple):
     kind: Literal["matrix", "profiles", "points"]
     usual: str
     """The variable or sheet to take among many."""
-    fits: Callable[[Table], bool]
+    fits: Callable[[LabelledArray], bool]
     parameters: Collection[str] | None = None
     """For points, the columns that must hold numbers, if they are known."""
 

@@ -1,194 +1,169 @@
-"""Find the numbers in a text table or a sheet, among its titles, headers and labels."""
+"""Read a matrix, profiles or points from a text table or a sheet, with their labels."""
 
-import collections
-import re
-from collections.abc import Callable, Iterable, Iterator
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from jaxou.files import notes, text
-from jaxou.files.notes import INDEX_NAMES, Layout
-from jaxou.files.source import Table, Wanted
-from jaxou.files.text import Row, is_counting, is_number
+from jaxou.files import notes
+from jaxou.files.source import LabelledArray, Wanted
+from jaxou.files.text.cells import Row, cells_of, lines_of, uncommented
+from jaxou.files.text.delimiters import find_delimiters
+from jaxou.files.text.footers import footer_length
+from jaxou.files.text.numbers import decimal_mark, is_counting, is_number, to_number
+from jaxou.files.text.outline import Outline, find_outline
 
 
-def parse(content: str, wanted: Wanted, decimal: str | None = None) -> list[Table]:
-    """For each delimiter that works, the first reading that fits; or else the plainest reading.
+def parse(content: str, wanted: Wanted, decimal: str | None = None) -> list[LabelledArray]:
+    """For each possible delimiter, the reading that fits `wanted`, or else one that does not.
 
     Numbers that only count rows or columns may be labels or data, so the caller's needs decide.
     """
-    lines, comment = text.lines_of(content)
-
-    def layout() -> Layout | None:
-        delimiter = text.delimiter_among_words(lines)
-
-        def row(number: int, line: str) -> Row:
-            return Row(number, _trimmed(text.cells_of(line, delimiter)))
-
-        rows = [x for n, line in lines.items() if (x := row(n, text.uncommented(line))).cells]
-        return notes.layout(rows, comment, delimiter, wanted, lambda x: row(x.line, lines[x.line]))
-
-    return _readings(text.split(lines), layout, comment, wanted, decimal, ";" in content)
-
-
-def parse_cells(rows: list[Row], wanted: Wanted, decimal: str | None = None) -> list[Table]:
-    """As `parse`, for the rows of a sheet."""
-
-    def layout() -> Layout | None:
-        trimmed = [Row(line, _trimmed(cells)) for line, cells in rows]
-        return notes.layout(trimmed, "", "\t", wanted, lambda row: row)
-
-    return _readings([rows], layout, "", wanted, decimal, False)
-
-
-def _readings(
-    splits: list[list[Row]],
-    find_layout: Callable[[], Layout | None],
-    comment: str,
-    wanted: Wanted,
-    decimal: str | None,
-    semicolons: bool,
-) -> list[Table]:
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-    fitting, others, errors, doubtful = [], [], [], wanted.kind == "points"
-    for rows in splits:
+    lines, comment = lines_of(content)
+    readings, errors = {}, []
+    for delimiter in find_delimiters(lines.values(), decimal):
+        rows = [Row(n, cells_of(uncommented(line), delimiter)) for n, line in lines.items()]
+        reader = TableReader(wanted, decimal, delimiter, comment, lines)
         try:
-            plain = _table(rows, comment, decimal, semicolons)
+            readings[delimiter] = reader.read(rows)
         except ValueError as error:
             errors.append(error)
-            continue
-        others.append(plain)
-        fitting += [table for table in _with_numeric_labels(plain) if wanted.fits(table)][:1]
-        # A row with a note may have passed for a title.
-        doubtful |= any(is_number(x) for row in rows[1 : -len(plain.values)] for x in row.cells)
-    trusted = [table for table in fitting if not _is_split_in_its_notes(table)]
-    layout = find_layout() if doubtful or errors or len(trusted) < len(fitting) else None
-    if layout and (layout.is_declared or not trusted):
-        plain = _annotated(layout, decimal, semicolons)
-        table = next(filter(wanted.fits, _with_numeric_labels(plain)), None)
-        # A matrix that is square with all its columns has a faulty column, not a spare one.
-        square = len(layout.body) == max(len(row.cells) for row in layout.body)
-        if table or not (square and errors):
-            table = table or plain
-            return [table._replace(rows=layout.labels and layout.labels[-len(table.values) :])]
-    if decimal and len(fitting) > 1:  # split at commas, or whole
-        return [fitting[decimal == ","]]
+    fitting = {delimiter: table for delimiter, table in readings.items() if wanted.fits(table)}
+    if decimal and len(fitting) > 1:
+        return [
+            table for delimiter, table in fitting.items() if (delimiter == ",") != (decimal == ",")
+        ]
     if not fitting and errors:
         raise errors[0]
-    return fitting or others[:1]
+    return [*fitting.values()] or [*readings.values()][:1]
 
 
-def _is_split_in_its_notes(table: Table) -> bool:
-    """Split at spaces, `1.5,region 2` is a label and a number."""
-    labels = table.rows or [""]
-    return all(not is_number(x) and any(map(is_number, re.split("[;,|]", x))) for x in labels)
+class TableReader:
+    """Turns rows of cells into numbers. Only text has a delimiter, a comment and `lines`."""
 
+    def __init__(
+        self,
+        wanted: Wanted,
+        decimal: str | None,
+        delimiter: str = "\t",
+        comment: str = "",
+        lines: Mapping[int, str] | None = None,
+    ) -> None:
+        if decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+        self.wanted, self.decimal, self.delimiter = wanted, decimal, delimiter
+        self.comment, self.lines = comment, lines or {}
+        self.margin = 0
 
-def _annotated(layout: Layout, decimal: str | None, semicolons: bool) -> Table:
-    cells = (row.cells[j] for row in layout.body for j in layout.numbers if j < len(row.cells))
-    mark = decimal or text.decimal_mark(cells, semicolons)
-    width = layout.numbers[-1] + 1
-    values = [_numbers(row, layout.numbers, width, mark, 0) for row in layout.body]
-    return Table(np.array(values), None, layout.names)
+    def read(self, rows: list[Row]) -> LabelledArray:
+        """The table without its footer, unless the rows that look like one are data."""
+        self.margin = self._margin(rows)
+        rows = [x for n, cells in rows if (x := Row(n, notes.trimmed(cells[self.margin :]))).cells]
+        top = next((i for i, row in enumerate(rows) if any(map(is_number, row.cells))), 0)
+        end = len(rows) - footer_length([row.cells[0] for row in rows[top:]])
+        if not (footer := [row for row in rows[end:] if row.cells != ["```"]]):
+            return self._table(rows[:end])
+        with contextlib.suppress(ValueError):
+            whole = self._table(rows[:end] + footer)
+            is_square = len({*whole.values.shape}) == 1 and self.wanted.kind == "matrix"
+            if is_square and self.wanted.fits(whole):
+                return whole
+        table = self._table(rows[:end])
+        # Below other labels, `mean` may name a case like them. Below numbers it cannot.
+        is_labelled = rows[end - 1].cells[0] and not is_number(rows[end - 1].cells[0])
+        if is_labelled and not any(_adds_up(row, table) for row in footer):
+            whole = self._table(rows[:end] + [x for x in footer if any(map(is_number, x.cells))])
+            return whole if self.wanted.fits(whole) else table
+        return table
 
+    def _margin(self, rows: list[Row]) -> int:
+        """The number of empty columns to the left of the table, in which only titles may stand."""
+        inside = [row for row in rows if any(map(is_number, row.cells))]
+        if inside and self.wanted.kind == "points":  # a parameter may head an empty column
+            line, count = inside[0].line, sum(map(bool, inside[0].cells))
+            inside += [x for x in rows if x.line < line and sum(map(bool, x.cells)) > count]
+        return min((next(j for j, x in enumerate(row.cells) if x) for row in inside), default=0)
 
-def _table(rows: list[Row], comment: str, decimal: str | None, semicolons: bool) -> Table:
-    numeric = [row for row in rows if any(map(is_number, row.cells))]
-    if not numeric:
-        raise ValueError("it holds no numbers")
-    margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in numeric)
-    rows = [Row(line, _trimmed(cells[margin:])) for line, cells in rows]
-    lengths = [len(row.cells) for row in reversed(rows) if any(map(is_number, row.cells))]
-    counts = collections.Counter(lengths)
-    width = max(counts, key=lambda length: (counts[length], length))
+    def _table(self, rows: list[Row]) -> LabelledArray:
+        """Points may always have notes. Other tables have them only if they are not plain."""
+        wanted, fault = self.wanted, None
+        outline = find_outline(rows, self.comment, self.delimiter, parameters=wanted.parameters)
+        if wanted.kind != "points" or not outline.header:
+            try:
+                return self._fitting(self._plain(outline))
+            except ValueError as error:
+                if wanted.kind == "points":
+                    raise
+                fault = error
+        body = notes.with_whole_notes(outline, wanted, self.delimiter, self.lines, self.margin)
+        found = notes.find_notes(outline._replace(body=body), wanted)
+        if found is None:
+            if fault:
+                raise fault
+            return self._fitting(self._plain(outline))
+        columns, names, labels = found
+        table = self._fitting(LabelledArray(self._numbers(body, columns), None, names))
+        # A matrix that is square with all its columns has a faulty column, not a spare one.
+        if fault and not wanted.fits(table) and len(body) == max(len(x.cells) for x in body):
+            raise fault
+        return table._replace(rows=labels and labels[-len(table.values) :])
 
-    named = not any(map(is_number, rows[-1].cells[:1]))
-    start = next((i for i, x in enumerate(rows) if not _is_heading(x, width, named)), len(rows))
-    headings = [row.cells for row in rows[:start] if not text.is_units(row.cells)]
-    header, body = headings[-1] if headings else [], rows[start:]
-    if not body:
-        raise ValueError(f"line {rows[-1].line} has text among its numbers")
-    if _is_numeric_header(body, width):
-        header, body = body[0].cells, body[1:]
-    elif len(header) == 1 < width - 1 and start > 1 and rows[start - 2].cells[:1] == [""]:
-        header = rows[start - 2].cells  # pandas puts the name of the index on a row of its own
-    header = header or text.cells_of(comment, next((d for d in "\t;," if d in comment), " "))
-    width = max(width, len(header)) if start and len(body) == 1 else width
+    def _plain(self, outline: Outline) -> LabelledArray:
+        """A table of numbers with at most a first column of labels."""
+        header, body, width = outline.header, outline.body, outline.width
+        width = max(width, len(header)) if len(body) == 1 and not self.comment else width
+        first, is_headed = [row.cells[0] for row in body], len(header) == width
+        labelled = width > 1 and (
+            notes.is_index(header[0] if is_headed else None, first)
+            or (is_headed and header[1:] == first)
+        )
+        values = self._numbers(body, range(labelled, width), width)
+        names = header[labelled:] if is_headed else header
+        is_named = len(names) == width - labelled
+        return LabelledArray(values, first if labelled else None, names if is_named else None)
 
-    first = [row.cells[0] if row.cells else "" for row in body]
-    short = start + (header is rows[start].cells) > 0 and len(header) == width - 1
-    labelled = width > 1 and (
-        all(cell and not is_number(cell) for cell in first)
-        or (len(header) == width and header[0] == "")
-        or (short and (is_counting(first) or first == header))
-        or (len(header) == width and header[0] in INDEX_NAMES and is_counting(first))
-        or (len(header) == width and header[1:] == first)
-    )
-    cells = (cell for row in body for cell in row.cells[labelled:])
-    mark = decimal or text.decimal_mark(cells, semicolons)
+    def _numbers(self, body: list[Row], columns: Sequence[int], width: int = 0) -> np.ndarray:
+        """The numbers in these columns. If `width` is given, no row may have more cells."""
+        cells = (row.cell(j) for row in body for j in columns)
+        semicolons = any(";" in line for line in self.lines.values())
+        mark = self.decimal or decimal_mark(cells, semicolons)
 
-    def numbers(row: Row) -> list[float]:
-        if len(row.cells) > width:
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} cells, but most lines have {width}"
-            )
-        return _numbers(row, range(labelled, width), width, mark, margin)
+        def number(row: Row, j: int) -> float:
+            if (found := to_number(cell := row.cell(j), mark)) is not None:
+                return found
+            fault = f"has {cell!r:.40}, not a number" if cell else "is empty"
+            if j >= len(row.cells):
+                fault = f"is empty or missing; most lines have {columns[-1] + 1} cells"
+            elif is_number(cell):
+                fault = f"has {cell!r}, but the decimal mark elsewhere is {mark!r}"
+            raise ValueError(f"line {row.line}, column {self.margin + j + 1} {fault}")
 
-    values = np.array([numbers(row) for row in body])
-    columns = header[labelled:] if len(header) == width else header
-    return Table(
-        values, first if labelled else None, columns if len(columns) == width - labelled else None
-    )
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
-
-
-def _is_heading(row: Row, width: int, labelled: bool) -> bool:
-    """A title or a header, and not a row of numbers with a typing error."""
-    words = [cell for cell in row.cells if cell and not is_number(cell)]
-    if len(words) == sum(map(bool, row.cells)):
-        return width > 1 or not re.match(r"[-+−]?[\d.,]+\S?[\d.,]*$", "".join(words))
-    if row.cells[0] == "":
-        return bool(words)
-    return row.cells[0] in words and len(row.cells) != width and (len(words) > 1 or not labelled)
-
-
-def _is_numeric_header(body: list[Row], width: int) -> bool:
-    """A first row of numbers with a gap or a name in the corner, that repeats the first column."""
-    cells, first = body[0].cells, [row.cells[0] for row in body[1:] if row.cells]
-    if len(body) < 2:
-        return False
-    if len(cells) == width - 1:
-        return (is_counting(cells) and is_counting(first)) or cells == first
-    if len(cells) != width or is_number(cells[0]):
-        return False
-    return cells[1:] == first or (is_counting(cells[1:]) and (cells[0] == "" or is_counting(first)))
-
-
-def _numbers(row: Row, columns: Iterable[int], width: int, mark: str, margin: int) -> list[float]:
-    numbers = []
-    for column in columns:
-        cell = row.cells[column] if column < len(row.cells) else None
-        number = text.to_number(cell, mark) if cell else None
-        if number is None:
-            where = f"line {row.line}, column {margin + column + 1}"
-            if cell is None:
-                raise ValueError(f"{where} is empty or missing; most lines have {width} cells")
-            if is_number(cell):
+        values = []
+        for row in body:
+            if 0 < width < len(row.cells):
                 raise ValueError(
-                    f"{where} has {cell!r}, but the decimal mark elsewhere is {mark!r}"
+                    f"line {row.line} has {len(row.cells)} cells, but most lines have {width}"
                 )
-            raise ValueError(
-                f"{where} has {cell!r:.40}, not a number" if cell else f"{where} is empty"
-            )
-        numbers.append(number)
-    return numbers
+            values.append([number(row, j) for j in columns])
+        return np.array(values)
+
+    def _fitting(self, table: LabelledArray) -> LabelledArray:
+        return next(filter(self.wanted.fits, _with_numeric_labels(table)), table)
 
 
-def _with_numeric_labels(table: Table) -> Iterator[Table]:
+def _adds_up(row: Row, table: LabelledArray) -> bool:
+    """Whether a row is labelled as a total, and each of its numbers is the sum of a column."""
+    sums, cells = table.values.sum(axis=0), [*filter(is_number, row.cells)]
+
+    def is_sum(cell: str) -> bool:
+        readings = np.array([to_number(cell, mark) for mark in ".,"], float)
+        return bool(np.isclose(readings[:, None], sums, rtol=1e-3, atol=0).any())
+
+    is_total = row.cells[0].lower().startswith(("total", "sum"))
+    return is_total and len(table.values) > 1 and all(map(is_sum, cells))
+
+
+def _with_numeric_labels(table: LabelledArray) -> Iterator[LabelledArray]:
     """The table, then without a first row, a first column or both, where those only count."""
 
     def labels(numbers: np.ndarray) -> list[str] | None:
@@ -199,9 +174,9 @@ def _with_numeric_labels(table: Table) -> Iterator[Table]:
     values, rows, columns = table
     yield table
     if columns is None and len(values) > 1 and (top := labels(values[0])):
-        yield Table(values[1:], rows and rows[1:], top)
+        yield LabelledArray(values[1:], rows and rows[1:], top)
     if rows is None and values.shape[1] > 1:
         if side := labels(values[:, 0]):
-            yield Table(values[:, 1:], side, columns and columns[1:])
+            yield LabelledArray(values[:, 1:], side, columns and columns[1:])
         if columns is None and (top := labels(values[0, 1:])) and (side := labels(values[1:, 0])):
-            yield Table(values[1:, 1:], side, top)
+            yield LabelledArray(values[1:, 1:], side, top)

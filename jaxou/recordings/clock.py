@@ -56,12 +56,7 @@ def as_step(dt: Any) -> tuple[float, str | None]:
 
 def as_times(given: Any, unit: str | None, what: str) -> Times:
     """Increasing times, from numbers, dates or durations. `what` names them in messages."""
-    dtype = getattr(given, "dtype", None)
-    if hasattr(dtype, "freq"):  # pandas' periods
-        given = given.array.to_timestamp()
-    elif getattr(dtype, "tz", None):
-        given = given.array.tz_convert(None)
-    array = np.asarray(given)
+    array = _as_array(given)
     if array.ndim != 1:
         raise ValueError(f"{what} must be a vector, not of shape {array.shape}")
     if np.ma.is_masked(given):
@@ -78,6 +73,16 @@ def as_times(given: Any, unit: str | None, what: str) -> Times:
         )
     _check_order(times.values, array, what)
     return times
+
+
+def as_sortable(given: Any) -> np.ndarray:
+    """A column or an index of pandas as NumPy's numbers or dates, which may be in any order."""
+    array = _as_array(given)
+    if array.dtype.kind == "O" and any(map(_is_date, array[:1])):
+        array = np.rint(1e6 * _seconds(array)).astype("m8[us]")
+    elif array.dtype.kind == "O":
+        array = given.astype("Float64").to_numpy(float, na_value=np.nan)
+    return np.datetime64(0, "s") + array if array.dtype.kind == "m" else array
 
 
 def as_clock(runs: Sequence[Times]) -> Clock:
@@ -103,6 +108,15 @@ def as_clock(runs: Sequence[Times]) -> Clock:
         unit = next((name for name, size in _SECONDS.items() if size <= typical), "second")
         scale = _SECONDS[unit]
     return Clock(unit, times=tuple(run.values / scale for run in runs))
+
+
+def _as_array(given: Any) -> np.ndarray:
+    dtype = getattr(given, "dtype", None)
+    if hasattr(dtype, "freq"):  # these are the periods of pandas
+        given = given.array.to_timestamp()
+    elif getattr(dtype, "tz", None):
+        given = given.array.tz_convert(None)
+    return np.asarray(given)
 
 
 def _is_date(value: Any) -> bool:

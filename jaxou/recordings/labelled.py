@@ -1,48 +1,13 @@
-"""The runs, names and times in the objects of pandas and xarray, which are never imported here."""
+"""Find the runs, names and times in the objects of xarray, without importing it."""
 
-import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxou.base.arguments import suggest
-
-_TIME = re.compile(
-    r"(t|POSITION_T|(?i:(elapsed|valid)?[ _]?(time|date|datetime|timestamp|frame|step|year)s?))"
-    r"([ _.-]?(?i:index|stamp|utc|number|s|ms|us|ns|sec|seconds|min|h|days))?\s*([(\[].*[)\]])?"
-)
-_RUN = re.compile(
-    r"(run|track|trial|trajectory|path|member|ensemble|reali[sz]ation|replica|repeat|particle)s?"
-    r"([ _]?id)?|id of track",
-    re.IGNORECASE,
-)
-_UNIT = re.compile(r".*?(?:[(\[]\s*(.+?)\s*[)\]]|[ _](s|ms|us|ns|sec|seconds|min|h|days))")
-
-
-class Run(NamedTuple):
-    """One run as it was given."""
-
-    values: Any
-    names: tuple[str, ...] | None = None
-    times: Any = None
-    unit: str | None = None
-    skips_rows: bool = False
-    """Whether an index that only numbers the rows shows that some were dropped or moved."""
-
-
-def is_time_name(name: object) -> bool:
-    """A capital T is a temperature."""
-    return bool(_TIME.fullmatch(str(name).strip()))
-
-
-def is_count_name(name: object) -> bool:
-    """Of two names for time, one that only counts."""
-    return bool(re.search("frame|step|index|year", str(name), re.IGNORECASE))
-
-
-def is_run_name(name: object) -> bool:
-    return bool(_RUN.fullmatch(str(name).strip()))
+from jaxou.recordings.columns import is_count_name, is_run_name, is_time_name, unit_in
+from jaxou.recordings.runs import Run
 
 
 def unit_of(times: Any) -> str | None:
@@ -52,68 +17,15 @@ def unit_of(times: Any) -> str | None:
     return unit_in(getattr(times, "name", None))
 
 
-def unit_in(name: object) -> str | None:
-    if match := _UNIT.fullmatch(str(name)):
-        return match[1] or match[2]
-    word = str(name).lower().removesuffix("s")
-    return word if word in ("frame", "step", "year") else None
-
-
-def is_labelled(x: Any) -> bool:
-    return hasattr(x, "iloc") or hasattr(x, "coords")
-
-
-def runs_of(x: Any, time: str | None, has_dt: bool) -> list[Run]:
-    """`time` names the column or the coordinate that holds the times."""
-    return [*(_pandas(x, time, has_dt) if hasattr(x, "iloc") else _xarray(x, time, has_dt))]
-
-
-def _is_dated(labels: Any) -> bool:
+def is_dated(labels: Any) -> bool:
     if labels.dtype.kind in "Mm" or hasattr(labels.dtype, "freq"):
         return True
     first = np.asarray(labels[:1]).ravel() if labels.dtype.kind == "O" and labels.ndim else ()
     return any(hasattr(label, "timetuple") for label in first)
 
 
-def _pandas(x: Any, time: str | None, has_dt: bool) -> Iterator[Run]:
-    frame = x if x.ndim == 2 else x.to_frame("x0" if x.name is None else x.name)
-    dated = [name for name, dtype in frame.dtypes.items() if dtype.kind in "Mm"]
-    if time is None and len(dated) == 1 and not _is_dated(frame.index):
-        time = dated[0]
-    if time is not None and time not in frame.index.names:
-        if time not in frame.columns:
-            raise ValueError(f"x has no column {time!r}. {suggest(time, [*map(str, frame)])}")
-        frame = frame.set_index(time, append=is_run_name(frame.index.names[0]))
-    if wrong := [str(name) for name, column in frame.items() if not _holds_numbers(column)]:
-        raise TypeError(f"the columns {', '.join(wrong)} do not hold real numbers; leave them out")
-    names = tuple(" ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns)
-    if all(dtype == np.float64 for dtype in frame.dtypes):
-        values = frame.to_numpy()
-    else:
-        values = frame.astype("Float64").to_numpy(float, na_value=np.nan)
-
-    levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
-    ranks = [(x.name == time is not None, _is_dated(x), is_time_name(x.name)) for x in levels]
-    last = max(range(len(levels)), key=lambda i: (ranks[i], i))
-    index = levels[last]
-    # Integers with no name only number the rows.
-    named = index.name is not None and index.dtype.kind in "iu" and not has_dt
-    is_time = any(ranks[last]) or index.dtype.kind == "f" or named
-    groups: Any = [slice(None)]
-    if others := [level for i, level in enumerate(levels) if i != last]:
-        groups = frame.groupby(others, sort=False, dropna=False, observed=True).indices.values()
-    for rows in groups:
-        own = index[rows]
-        skips = not is_time and own.dtype.kind in "iu" and len(np.unique(np.diff(own))) > 1
-        yield Run(values[rows], names, own if is_time else None, unit_of(index), skips)
-
-
-def _holds_numbers(column: Any) -> bool:
-    dtype = column.dtype if column.dtype != object else column.convert_dtypes().dtype
-    return dtype.kind in "biuf"
-
-
-def _xarray(x: Any, time: str | None, has_dt: bool) -> Iterator[Run]:
+def runs_of(x: Any, time: str | None, has_dt: bool) -> Iterator[Run]:
+    """The runs of a DataArray or a Dataset. `time` may name the coordinate of the times."""
     if time is not None:
         if time not in x.coords and time not in getattr(x, "data_vars", ()):
             raise ValueError(
@@ -140,7 +52,7 @@ def _xarray(x: Any, time: str | None, has_dt: bool) -> Iterator[Run]:
 
 def _time_dimension(x: Any) -> Any:
     dims = [*x.dims]
-    found = [dim for dim in dims if dim in x.coords and _is_dated(x[dim])]
+    found = [dim for dim in dims if dim in x.coords and is_dated(x[dim])]
     found = found or [*filter(is_time_name, dims)]
     if len(found) == 1:
         return found[0]
@@ -156,7 +68,7 @@ def _time_coordinate(x: Any, along: Any, has_dt: bool) -> Any:
     def merit(name: Any) -> tuple[bool, ...]:
         named, own = is_time_name(name), name == along
         numeric = own and x[name].dtype.kind in ("f" if has_dt else "fiu")
-        return _is_dated(x[name]), named and not is_count_name(name), named, numeric
+        return is_dated(x[name]), named and not is_count_name(name), named, numeric
 
     found = [name for name, c in x.coords.items() if along in c.dims and any(merit(name))]
     return max(found, key=lambda name: (merit(name), name == along), default=None)

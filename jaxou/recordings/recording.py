@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxou.base.labels import Labels
-from jaxou.recordings import clock, labelled
-from jaxou.recordings.labelled import Run
+from jaxou.recordings import clock, frames, labelled
+from jaxou.recordings.columns import is_time_name
+from jaxou.recordings.runs import Run
 
 _LONGEST_GAP = 1024
 
@@ -31,6 +32,21 @@ class Recording:
     time_unit: str | None
     labels: Labels | None
     """The names, if they came with the recording."""
+    notes: tuple[str, ...] = ()
+    """These tell which columns of a file were chosen, and what was left out."""
+
+    def __repr__(self) -> str:
+        unit, names = f" {self.time_unit}" if self.time_unit else "", self.names
+        step = f"dt = {self.dt:g}{unit}" if self.dt else "uneven times" + (unit and f" in{unit}")
+        runs = f" in {len(self.runs):,} runs" if len(self.runs) > 1 else ""
+        shown = names if len(names) <= 8 else (*names[:6], "…", names[-1])
+        lines = [
+            f"Recording: N = {len(names)}, {sum(map(len, self.runs)):,} samples{runs}, {step}",
+            f"  variables: {', '.join(shown)}",
+            *(f"  note: {note}" for note in self.notes),
+        ]
+        # Control characters from a file must not reach the terminal.
+        return "\n".join("".join(c if c.isprintable() else repr(c)[1:-1] for c in x) for x in lines)
 
 
 def as_recording(x: Any, dt: Any = None, times: Any = None) -> Recording:
@@ -38,9 +54,11 @@ def as_recording(x: Any, dt: Any = None, times: Any = None) -> Recording:
     if dt is not None and times is not None:
         raise ValueError("give dt or times, not both")
     if isinstance(x, Recording):
+        if dt is not None or times is not None:
+            raise ValueError("x already has its times; give dt or time to read_recording instead")
         return x
     column = times if isinstance(times, str) else None
-    runs = _runs(x, column, dt is not None)
+    runs = _runs(x, column, dt is not None, times is not None and column is None)
     if times is not None and column is None:
         runs = _with_times(runs, times)
     return assemble(runs, dt)
@@ -58,7 +76,7 @@ def assemble(runs: Sequence[Run], dt: Any) -> Recording:
     step, unit = (None, None) if dt is None else clock.as_step(dt)
     if any(run.times is None for run in runs):
         if step is None:
-            hint = next((f', as in times="{x}"' for x in names if labelled.is_time_name(x)), "")
+            hint = next((f', as in times="{x}"' for x in names if is_time_name(x)), "")
             raise ValueError(
                 f"x has no time index; give the sampling interval dt, or the times{hint}"
             )
@@ -97,11 +115,13 @@ def _labels(names: tuple[str, ...]) -> Labels | None:
     return None if len(names) == 1 else numbers if names == (*map(str, numbers),) else names
 
 
-def _runs(x: Any, column: str | None, has_dt: bool) -> list[Run]:
-    if labelled.is_labelled(x):
-        return labelled.runs_of(x, column, has_dt)
+def _runs(x: Any, column: str | None, has_dt: bool, has_times: bool) -> list[Run]:
+    if hasattr(x, "iloc"):
+        return frames.runs_of(x, column, has_dt, has_times)
+    if hasattr(x, "coords"):
+        return [*labelled.runs_of(x, column, has_dt)]
     if isinstance(x, list | tuple) and _is_list_of_runs(x):
-        return [run for item in x for run in _runs(item, column, has_dt)]
+        return [run for item in x for run in _runs(item, column, has_dt, has_times)]
     if column is not None:
         raise ValueError(f"times={column!r} names a column, but x has no labels")
     array = _numbers(x)
@@ -134,7 +154,10 @@ def _is_list_of_runs(items: Sequence[Any]) -> bool:
 def _numbers(x: Any) -> np.ndarray:
     """In float64, with at least two axes."""
     if isinstance(x, str) or hasattr(x, "__fspath__"):
-        raise TypeError("x must hold the samples; the command `jaxou fit FILE` reads a file")
+        raise TypeError(
+            "x must hold the samples; jaxou.read_recording(path) reads a file, and so does the "
+            "command `jaxou fit FILE`"
+        )
     try:
         array = np.asarray(x)
         array = array.astype(float) if array.dtype.kind == "O" and array.ndim else array
@@ -152,10 +175,13 @@ def _numbers(x: Any) -> np.ndarray:
 
 
 def _with_times(runs: list[Run], times: Any) -> list[Run]:
-    """One vector for all runs, or one for each."""
+    """Attach the times: one vector for all runs, one for each, or one for the rows of a table."""
     if not np.iterable(times):
         raise ValueError("times must give the time of each sample; give one interval as dt")
     each = [*times] if np.ndim(next(iter(times), 0)) else [times] * len(runs)
+    rows = [run.rows for run in runs if run.rows is not None]
+    if len(rows) == len(runs) > 1 and each[0] is times and len(times) == sum(map(len, rows)):
+        each = [times.take(i) if hasattr(times, "take") else np.take(times, i) for i in rows]
     if len(each) != len(runs):
         raise ValueError(
             f"times must be one vector, or one for each run, not {len(each)} for {len(runs)}"

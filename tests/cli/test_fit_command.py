@@ -52,6 +52,18 @@ def test_json_has_every_field_of_the_fit(table):
     assert (found["labels"][0], found["dt"], found["time_unit"]) == ("left", 0.2, "s")
 
 
+def test_a_table_of_tracks_gives_the_same_fit_in_python(tmp_path):
+    x, path = beads(3000, 0.2).round(6), tmp_path / "x.csv"
+    labels = {"track": np.repeat([1, 2, 3], 1000), "time": np.tile(np.arange(1000) / 5, 3)}
+    pd.DataFrame(x, columns=["a", "b"]).assign(**labels).to_csv(path, index=False)
+    expected = jaxou.fit(x.reshape(3, 1000, 2), 0.2).entropy_production
+    found = [
+        jaxou.fit(read(path)).entropy_production for read in (pd.read_csv, jaxou.read_recording)
+    ]
+    found.append(strict(commands.jaxou("fit", path, "--json").stdout)["entropy_production"])
+    assert_allclose(found, expected, rtol=1e-9)
+
+
 @pytest.mark.slow
 def test_the_summary_and_the_plot(table, tmp_path):
     figure = tmp_path / "fit.svg"

@@ -11,9 +11,9 @@ from numpy.testing import assert_array_equal
 
 from jaxou.files import limits
 from jaxou.files.recordings import lines
-from jaxou.files.recordings.columns import Request
-from jaxou.files.recordings.reader import read_recording
+from jaxou.files.recordings.reader import read_source
 from jaxou.files.source import Source
+from jaxou.recordings.columns import ColumnChoice
 
 import interpreter
 
@@ -33,7 +33,8 @@ def read(tmp_path, file):
 
     def recording(content=None, dt=None, name=None, **request):
         source = file(content, "x") if content else Source(next(tmp_path.glob("x*")), name)
-        found, recording.notes = read_recording(source, Request(**request), dt)
+        found = read_source(source, ColumnChoice(**request), dt)
+        recording.notes = [*found.notes]
         return found
 
     return recording
@@ -300,9 +301,9 @@ def test_ten_million_rows_take_little_more_memory_than_their_numbers(tmp_path):
         file.writelines([pd.DataFrame(x).to_csv(index=False, header=False)] * 10**4)
     code = """
 import pathlib, numpy as np, psutil
-from jaxou.files.recordings.reader import Request, Source, read_recording
+import jaxou.files.recordings.binary, jaxou.files.recordings.stream
 before = psutil.Process().memory_info().rss
-(run,) = read_recording(Source(pathlib.Path("x")), Request(), 1)[0].runs
+(run,) = jaxou.read_recording("x", dt=1).runs
 peak = 1024 * int(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 assert (run.reshape(10**4, 1000, 4) == np.load("block.npy")).all()
 print((peak - before) / run.nbytes)

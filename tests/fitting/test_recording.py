@@ -85,6 +85,33 @@ def test_runs_from_a_second_level_or_dimension():
         assert_array_equal(recording.runs, [X[0::3], X[1::3], X[2::3]])
 
 
+@pytest.mark.parametrize(
+    "given", [{}, {"dt": 0.25}, {"times": "t"}, {"times": np.repeat(T[:30], 2)}]
+)
+@pytest.mark.parametrize("labels", [[7, 3], ["p", "q"]])
+def test_a_column_of_tracks_splits_a_data_frame(given, labels):
+    frame = FRAME.assign(track=labels * 30, t=np.repeat(T[:30], 2), note="ok")
+    recording = as_recording(frame, **given)
+    assert (recording.names, recording.dt) == (("a", "b"), 0.25)
+    assert_array_equal(recording.runs, [X[::2], X[1::2]])
+    assert_array_equal(as_recording(frame.set_index("t"), given.get("dt")).runs, recording.runs)
+
+
+@pytest.mark.parametrize("name", ["particles", "cases", "t", "step"])
+@pytest.mark.parametrize("given", [{"dt": 0.25}, {"times": T}])
+def test_a_variable_may_be_named_like_tracks_notes_or_times(name, given):
+    counts = np.random.default_rng(0).poisson(20, 60)
+    recording = as_recording(FRAME.assign(**{name: counts}), **given)
+    assert_array_equal(recording.runs, [np.c_[X, counts]])
+
+
+def test_a_column_that_could_be_a_variable_is_left_out_with_a_warning():
+    with pytest.warns(UserWarning, match="column c is left out, since every value"):
+        assert as_recording(FRAME.assign(c=np.nan), 1).names == ("a", "b")
+    with pytest.warns(UserWarning, match="column label is left out, since its heading"):
+        assert as_recording(FRAME.assign(label=X[:, 0], time=T)).names == ("a", "b")
+
+
 def test_times_for_all_runs_or_for_each():
     assert as_recording(X.reshape(3, 20, 2), times=T[:20]).dt == 0.25
     assert as_recording([X[:10], X[10:]], times=[T[:10], 1.1 + T[:50]]).dt == 0.25
@@ -197,7 +224,20 @@ def test_a_duration_as_dt(dt):
     [
         (X, None, None, "no time index"),
         (FRAME, None, None, "no time index"),
-        (FRAME.assign(time=T), None, None, 'times="time"'),
+        (FRAME.assign(time=X[:, 0]), None, None, 'times="time"'),
+        (
+            FRAME.assign(time=T % 5),
+            None,
+            None,
+            'row 21 of the data has 0 after 4.75.*column "track"',
+        ),
+        (FRAME.assign(time=T, run=[1, None] * 30), None, None, "row 2 of the data has no track"),
+        (
+            FRAME.assign(date=["2024-01-01"] * 59 + ["soon"]),
+            None,
+            None,
+            "'soon', not a number or a date",
+        ),
         (FRAME, None, "A", "Did you mean 'a'"),
         (X, 1, T, "not both"),
         (X, 0, None, "positive"),
@@ -223,9 +263,12 @@ def test_a_duration_as_dt(dt):
         (1j * X, 1, None, "must be real"),
         (None, 1, None, "not NoneType"),
         ("beads.csv", 1, None, "jaxou fit FILE"),
-        (FRAME.assign(note="ok"), 1, None, "columns note do not hold"),
+        (FRAME.assign(c=["1.5"] * 59 + ["l.5"]), 1, None, "column c does not hold .* has 'l.5'"),
+        (FRAME.assign(c="1,5"), 1, None, "column c does not hold .*read_recording"),
+        (FRAME.assign(c=1j), 1, None, "column c does not hold real numbers"),
+        (as_recording(X, 1), 2, None, "already has its times"),
         (FRAME[["a", "a"]], 1, None, "'a' appears twice"),
-        (FRAME.assign(c=np.nan), 1, None, "missing in the columns c"),
+        (X * [1, np.nan], 1, None, "missing in the columns x1"),
         (FRAME.replace(X[5, 1], np.inf), 1, None, "column b is infinite at sample 5"),
         (xr.Dataset(dict.fromkeys("ab", (("time", "site"), X))), 1, None, "a has the dimensions"),
     ],

@@ -7,12 +7,13 @@ import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from typing import IO, TypeVar, cast
 
-from jaxou.files import limits, tables, text
+from jaxou.files import limits, tables
 from jaxou.files.formats import npy, variables
 from jaxou.files.formats.variables import Variables
 from jaxou.files.limits import RefusedError
-from jaxou.files.source import Source, Table, Wanted
-from jaxou.files.text import Row
+from jaxou.files.source import LabelledArray, Source, Wanted
+from jaxou.files.text.cells import Row
+from jaxou.files.text.encoding import decode
 
 Taken = TypeVar("Taken")
 
@@ -24,14 +25,14 @@ _OTHER_FORMATS = (
 )
 
 
-def read(source: Source, wanted: Wanted) -> list[Table]:
+def read(source: Source, wanted: Wanted) -> list[LabelledArray]:
     """The readings of a file, likeliest first."""
     return read_with(source, wanted, lambda *given: [variables.table(*given)])
 
 
 def read_with(
     source: Source, wanted: Wanted, take: Callable[[Variables, Source, Wanted], Taken]
-) -> list[Table] | Taken:
+) -> list[LabelledArray] | Taken:
     """The readings of text or of a sheet, or what `take` makes of a file of variables."""
     try:
         with (
@@ -43,8 +44,8 @@ def read_with(
                 return take(content, source, wanted)
             raw = b"" if isinstance(content, list) else _bounded(content)
         if isinstance(content, list):
-            return tables.parse_cells(content, wanted, source.decimal)
-        return tables.parse(text.decode(raw, source.encoding), wanted, source.decimal)
+            return [tables.TableReader(wanted, source.decimal).read(content)]
+        return tables.parse(decode(raw, source.encoding), wanted, source.decimal)
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxou.files import limits
 from jaxou.files.formats.variables import Variable, Variables, refused, strings
-from jaxou.files.text import decode_label
+from jaxou.files.text.encoding import decode_label
 
 # What netCDF leaves where nothing was written, unless the variable has its own _FillValue.
 _DEFAULT_FILLS = {

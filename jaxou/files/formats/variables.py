@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxou.base.arguments import suggest
-from jaxou.files import limits, text
+from jaxou.files import limits
 from jaxou.files.limits import RefusedError
-from jaxou.files.source import Source, Table, Wanted
+from jaxou.files.source import LabelledArray, Source, Wanted
+from jaxou.files.text.encoding import decode_label
 
 
 class Variable(NamedTuple):
@@ -51,7 +52,7 @@ def choose(
     raise RefusedError(f"choose a {noun}, as in {source.path.name}:NAME. {suggest('', shown)}")
 
 
-def table(variables: Variables, source: Source, wanted: Wanted) -> Table:
+def table(variables: Variables, source: Source, wanted: Wanted) -> LabelledArray:
     """One array, with the labels of its last two dimensions."""
     path = path_in(variables, source)
     if path not in variables:
@@ -60,7 +61,9 @@ def table(variables: Variables, source: Source, wanted: Wanted) -> Table:
         likely = [name for name in numeric if group[name].dims != (path + name,)] or numeric
         path += choose(group, likely, Source(source.path), wanted.usual, "variable")
     values = numbers(variables[path].load(), "it")
-    return Table(values, *(labels_along(variables, dim) for dim in variables[path].dims[-2:]))
+    return LabelledArray(
+        values, *(labels_along(variables, dim) for dim in variables[path].dims[-2:])
+    )
 
 
 def columns(
@@ -100,7 +103,7 @@ def strings(array: np.ndarray) -> np.ndarray:
     """Text of any storage as an array of `str` objects."""
     cells = array.ravel().tolist()
     limits.check_text(sum(map(len, cells)))
-    words = [text.decode_label(x) if isinstance(x, bytes) else x for x in cells]
+    words = [decode_label(x) if isinstance(x, bytes) else x for x in cells]
     return np.array([word.strip() for word in words], object).reshape(array.shape)
 
 

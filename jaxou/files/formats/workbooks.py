@@ -11,11 +11,12 @@ from typing import Any
 import openpyxl
 from openpyxl.cell.read_only import EMPTY_CELL
 
-from jaxou.files import limits, text
+from jaxou.files import limits
 from jaxou.files.formats.variables import choose
 from jaxou.files.limits import RefusedError
 from jaxou.files.source import Source
-from jaxou.files.text import Exact, Row
+from jaxou.files.text.cells import Row, is_remark
+from jaxou.files.text.numbers import Exact, is_number
 
 _LAST_ROW = 2**20
 
@@ -30,19 +31,19 @@ def read(archive: zipfile.ZipFile, source: Source, usual: str) -> list[Row]:
         name = choose(sheets, likely or sheets, source, usual, "sheet")
         # Programs that cannot calculate save no result, or save 0 and ask for a recalculation.
         stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
-        rows, doubtful = [], set()
+        rows, unsaved = [], set()
         for line, cells in _cells(sheets[name]):
             words = [_as_text(cell.value) for cell in cells]
-            if any(words) and not text.is_remark(words):
+            if any(words) and not is_remark(words):
                 rows.append(Row(line, words))
-            doubtful |= {
+            unsaved |= {
                 (line, cell.column)
                 for cell in cells
                 if cell is not EMPTY_CELL and cell.data_type == "n"
                 if cell.value is None or (stale and cell.value == 0)
             }
-    if doubtful:
-        _check_formulas(parts, name, doubtful)
+    if unsaved:
+        _check_formulas(parts, name, unsaved)
     return rows
 
 
@@ -78,14 +79,14 @@ def _cells(sheet: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
 
 
 def _has_numbers(sheet: Any) -> bool:
-    return any(text.is_number(_as_text(x.value)) for _, cells in _cells(sheet) for x in cells)
+    return any(is_number(_as_text(x.value)) for _, cells in _cells(sheet) for x in cells)
 
 
-def _check_formulas(parts: bytes, name: str, doubtful: set[tuple[int, int]]) -> None:
+def _check_formulas(parts: bytes, name: str, unsaved: set[tuple[int, int]]) -> None:
     with _opened(parts, values=False) as book:
         for line, cells in _cells(book[name]):
             for cell in cells:
-                if cell.data_type == "f" and (line, cell.column) in doubtful:
+                if cell.data_type == "f" and (line, cell.column) in unsaved:
                     raise RefusedError(
                         f"the formula in {cell.coordinate} has no saved result; open the workbook "
                         "in a spreadsheet, recalculate it and save it"

@@ -12,15 +12,25 @@ from jaxou.files import limits
 from jaxou.files.formats import variables
 from jaxou.files.formats.variables import Variable, Variables
 from jaxou.files.limits import RefusedError
-from jaxou.files.recordings import dates
-from jaxou.files.recordings.columns import Column, Contents, Kind, Request, choose
 from jaxou.files.source import Source
-from jaxou.recordings.labelled import is_run_name, is_time_name, unit_in
+from jaxou.recordings import dates
+from jaxou.recordings.columns import (
+    CellKind,
+    ColumnChoice,
+    ColumnNames,
+    RecordedColumn,
+    choose,
+    is_run_name,
+    is_time_name,
+    unit_in,
+    words_of,
+)
+from jaxou.recordings.runs import SampleTable
 
 _PEEK = 1000
 
 
-def from_variables(found: Variables, source: Source, request: Request) -> Contents:
+def from_variables(found: Variables, source: Source, choice: ColumnChoice) -> SampleTable:
     """One array with the vectors that label its samples, or else all the vectors of a group."""
     path = variables.path_in(found, source)
     groups = {name.rpartition("/")[0] for name in found}
@@ -29,13 +39,13 @@ def from_variables(found: Variables, source: Source, request: Request) -> Conten
     folder, slash, chosen = path.rpartition("/")
     inside = variables.group_at(found, folder + slash, source)
     group = {k: x for k, x in inside.items() if "/" not in k}
-    labels = _labels(group, request)
-    main = chosen if path in found else _main(group, labels, inside, source, request)
-    data = {main: group[main]} if main is not None else _vectors(group, labels, request)
+    labels = _labels(group, choice)
+    main = chosen if path in found else _main(group, labels, inside, source, choice)
+    data = {main: group[main]} if main is not None else _vectors(group, labels, choice)
     first = next(iter(data.values()))
     stored = first.load() if main is not None else None
     shape = first.shape if stored is None else stored.shape
-    clocks = [x for k, x in group.items() if k in labels and _is_clock(k, x, request)]
+    clocks = [x for k, x in group.items() if k in labels and _is_clock(k, x, choice)]
     axes = _Axes(shape, first.dims, clocks, wide=main is not None)
 
     loaders: list[tuple[str, Variable, Callable[[], np.ndarray]]] = []
@@ -48,7 +58,7 @@ def from_variables(found: Variables, source: Source, request: Request) -> Conten
         matrix = axes.rows(variables.numbers(stored, main or "it"))
         names = axes.names(found) or [main or ""] * (matrix.shape[1] == 1) or [""] * matrix.shape[1]
         loaders += [(name, first, x.view) for name, x in zip(names, matrix.T, strict=True)]
-    asked, others = {word for listed in request for word in _words(listed)}, []
+    asked, others = {word for listed in choice[:3] for word in _words(listed)}, []
     for name, x in group.items():
         if name != main and (name in labels or name in data) and axes.fits(x):
             loaders.append((name, x, functools.partial(axes.spread, x)))
@@ -58,11 +68,11 @@ def from_variables(found: Variables, source: Source, request: Request) -> Conten
             )
         elif name != main and _rank(x) and not (x.is_text or (x.dims and name in labels)):
             others.append(name)
-    if others and not (request.columns or path in found):
+    if others and not (choice.columns or path in found):
         axes.notes.append(f"arrays of other shapes left out: {', '.join(others[:20])}")
 
     columns = [_column(name, x, load, name in labels) for name, x, load in loaders]
-    roles = choose(columns, request)
+    roles = choose(columns, choice)
     limits.check_size((axes.runs * axes.samples, len(roles.variables)), what="its size")
     if matrix is None or roles.variables != [*range(matrix.shape[1])]:
         matrix = np.empty((axes.runs * axes.samples, len(roles.variables)))
@@ -72,7 +82,7 @@ def from_variables(found: Variables, source: Source, request: Request) -> Conten
     keys = [loaders[j][2]() for j in roles.track]
     keys += [np.repeat(np.arange(axes.runs), axes.samples)] * (axes.runs > 1)
     track = pandas.Series(keys[0]).groupby(keys, sort=False).ngroup().to_numpy() if keys else None
-    return Contents(columns, roles, matrix, time, track, axes.notes)
+    return SampleTable(columns, roles, matrix, time, track, axes.notes)
 
 
 class _Axes:
@@ -130,13 +140,13 @@ class _Axes:
         return np.broadcast_to(array.reshape(-1, self.samples), (self.runs, self.samples)).ravel()
 
 
-def _words(listed: str | None) -> set[str]:
-    return {word.strip().casefold() for word in (listed or "").split(",")} - {""}
+def _words(listed: ColumnNames) -> set[str]:
+    return {word.strip().casefold() for word in words_of(listed)} - {""}
 
 
-def _labels(group: Variables, request: Request) -> set[str]:
+def _labels(group: Variables, choice: ColumnChoice) -> set[str]:
     """The variables that describe the samples, and are not measured."""
-    named = _words(request.time) | _words(request.track)
+    named = _words(choice.time) | _words(choice.track)
     marked = {name for x in group.values() for name in x.attributes.get("coordinates", "").split()}
     marked |= {x.attributes["bounds"] for x in group.values() if "bounds" in x.attributes}
     return {
@@ -148,13 +158,13 @@ def _labels(group: Variables, request: Request) -> set[str]:
         or [dim.rpartition("/")[2] for dim in x.dims] == [name]
         or name.casefold() in named
         or ((is_time_name(name) or is_run_name(name)) and sum(n > 1 for n in x.shape) < 3)
-        if name.casefold() not in _words(request.columns)
+        if name.casefold() not in _words(choice.columns)
     }
 
 
-def _is_clock(name: str, x: Variable, request: Request) -> bool:
-    if request.time:
-        return name.casefold() in _words(request.time)
+def _is_clock(name: str, x: Variable, choice: ColumnChoice) -> bool:
+    if choice.time:
+        return name.casefold() in _words(choice.time)
     return is_time_name(name) or " since " in x.attributes.get("units", "")
 
 
@@ -166,11 +176,11 @@ def _rank(x: Variable) -> int:
 
 
 def _main(
-    group: Variables, labels: set[str], inside: Variables, source: Source, request: Request
+    group: Variables, labels: set[str], inside: Variables, source: Source, choice: ColumnChoice
 ) -> str | None:
     """The one array that holds the recording, or None if each variable has its own."""
     data = {k: x for k, x in group.items() if k not in labels and _rank(x)}
-    wanted = [x for k, x in data.items() if k.casefold() in _words(request.columns)]
+    wanted = [x for k, x in data.items() if k.casefold() in _words(choice.columns)]
     if wanted and all(_rank(x) == 1 for x in wanted):
         return None
     longest = max((max(x.shape) for x in data.values()), default=0)
@@ -184,10 +194,10 @@ def _main(
     return long[0]
 
 
-def _vectors(group: Variables, labels: set[str], request: Request) -> dict[str, Variable]:
+def _vectors(group: Variables, labels: set[str], choice: ColumnChoice) -> dict[str, Variable]:
     """The longest first, or one that was asked for."""
     names = [k for k, x in group.items() if k not in labels and _rank(x) == 1]
-    wanted = _words(request.columns)
+    wanted = _words(choice.columns)
     names.sort(key=lambda k: (k.casefold() not in wanted, -math.prod(group[k].shape)))
     return {name: group[name] for name in names}
 
@@ -197,7 +207,7 @@ def _fields(name: str, array: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         yield (name if array.shape[1] == 1 else f"{name}[{n}]"), column
 
 
-def _column(name: str, x: Variable, load: Callable[[], Any], is_label: bool) -> Column:
+def _column(name: str, x: Variable, load: Callable[[], Any], is_label: bool) -> RecordedColumn:
     """Only what may be a time or a track is loaded to tell its kind."""
     unit = x.attributes.get("units") or unit_in(name)
 
@@ -205,19 +215,19 @@ def _column(name: str, x: Variable, load: Callable[[], Any], is_label: bool) -> 
     def peek() -> np.ndarray:
         return load()[:_PEEK].copy()
 
-    kind = Kind.NUMBERS
+    kind = CellKind.NUMBERS
     if is_label or not x.dims:
         stored = peek().dtype.kind
         if stored in "OSU":
             kind = dates.kind_of(variables.strings(peek()[:1])[0])
         elif stored in "Mm" or " since " in (unit or ""):
-            kind = Kind.DATES
+            kind = CellKind.DATES
         elif is_label and x.dims:
-            kind = Kind.COORDINATE
-    return Column(name, kind, peek, unit)
+            kind = CellKind.COORDINATE
+    return RecordedColumn(name, kind, peek, unit)
 
 
-def _times(stored: np.ndarray, column: Column) -> np.ndarray:
+def _times(stored: np.ndarray, column: RecordedColumn) -> np.ndarray:
     if stored.dtype.kind not in "OSU":
         return np.datetime64(0, "s") + stored if stored.dtype.kind == "m" else stored
     cells = variables.strings(stored)

@@ -1,38 +1,99 @@
-"""From a file of any format to the runs of a recording."""
+"""Read a recording from a file of any format."""
 
+import dataclasses
+import os
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from jaxou.files import limits
-from jaxou.files.formats import arrays
-from jaxou.files.recordings import binary, dates, stream
-from jaxou.files.recordings.columns import Contents, Kind, Request, name_of
 from jaxou.files.source import Source
-from jaxou.recordings.labelled import Run
+from jaxou.recordings import clock
+from jaxou.recordings.columns import CellKind, ColumnChoice, ColumnNames
 from jaxou.recordings.recording import Recording, assemble
+from jaxou.recordings.runs import SampleTable, split_runs
 
 _PLACEHOLDERS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
 
 
 def read_recording(
-    source: Source, request: Request, dt: float | None = None
-) -> tuple[Recording, list[str]]:
-    """The recording, and a note on each choice that the user did not make."""
+    path: str | os.PathLike[str],
+    *,
+    dt: Any = None,
+    time: ColumnNames = None,
+    columns: ColumnNames = None,
+    track: ColumnNames = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Recording:
+    """Read measured time series as the command `jaxou fit` does, ready for `jaxou.fit`.
+
+    A column is given by its heading or by its position, counted from 1. Several are given as a
+    list, or as one string with commas.
+
+    Args:
+        path: a text table, which may be gzipped, or an .xlsx, .npy, .npz, .mat, HDF5 or netCDF
+            file, with a row for each sample. FILE:NAME chooses a sheet, a variable or a group.
+        dt: the sampling interval, as a number or a timedelta, for a file that has no times.
+        time: instead of `dt`, the column of times or dates, or several as in "year,month". By
+            default it is a column of dates, or one with a heading such as `time` or `frame`.
+        columns: the variables. By default they are all columns of numbers except times, tracks,
+            row numbers and notes.
+        track: the column that tells independent runs apart. By default it is one with a heading
+            such as `track`, `run` or `particle`.
+        decimal: the decimal mark, "." or ",", if the numbers could have either.
+        encoding: the code page of a text file that is neither Unicode nor Windows-1252.
+
+    Returns:
+        The recording. It has `runs`, each of shape (samples, N) with NaN for a missing value, the
+        `names` of the variables, `dt` or else uneven `times`, and their `time_unit`. Its `notes`
+        tell which columns were chosen and what was left out; printing it shows them.
+
+    Raises:
+        ValueError: if the file is faulty or ambiguous, with the line and the column.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be the name of a file, not {type(path).__name__}")
+    if dt is not None and time is not None:
+        raise ValueError("give dt or time, not both")
+    if dt is not None:
+        clock.as_step(dt)
+    lists = [
+        [*x] if np.iterable(x) and not isinstance(x, str) else x for x in (columns, time, track)
+    ]
+    if [] in lists:
+        raise ValueError("a list of columns is empty; leave it out to have them chosen")
+    source = Source.named(os.fspath(path), decimal=decimal, encoding=encoding)
+    return read_source(source, ColumnChoice(lists[0], lists[1], lists[2], "read_recording"), dt)
+
+
+def read_source(source: Source, choice: ColumnChoice, dt: Any = None) -> Recording:
+    """Read the recording, with a note on each choice that the user did not make."""
     try:
         if source.decimal not in (None, ".", ","):
             raise ValueError(f"the decimal mark must be . or , and not {source.decimal!r}")
-        contents = _without_empty_columns(_contents(source, request), request)
-        runs = _runs(contents, dt)
+        table = _without_empty_columns(_table(source, choice), choice)
+        if not table.time and dt is None:
+            raise ValueError(
+                "no column of times was found; give the sampling interval with "
+                f"{choice.option('dt')}, or name the column with {choice.option('time')}"
+            )
+        runs = split_runs(table, choice, dt is not None)
         recording = assemble(runs, dt)
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
-    _check_placeholders(contents.values, recording.names)
-    return recording, contents.notes + _choices(contents, request, runs[0].times is not None)
+    _check_placeholders(table.values, recording.names)
+    notes = (*table.notes, *_choices(table, choice, runs[0].times is not None))
+    return dataclasses.replace(recording, notes=notes)
 
 
-def _contents(source: Source, request: Request) -> Contents:
+def _table(source: Source, choice: ColumnChoice) -> SampleTable:
+    # These load pandas, which `import jaxou` must not.
+    from jaxou.files.formats import arrays
+    from jaxou.files.recordings import binary, stream
+
     with (
         source.path.open("rb") as file,
         limits.for_recordings(),
@@ -40,98 +101,19 @@ def _contents(source: Source, request: Request) -> Contents:
         arrays.opened(file, source, "data") as content,
     ):
         if isinstance(content, Mapping):
-            return binary.from_variables(content, source, request)
+            return binary.from_variables(content, source, choice)
         if isinstance(content, list):
-            return stream.from_sheet(content, source, request)
-        return stream.from_text(content, source, request)
+            return stream.from_sheet(content, source, choice)
+        return stream.from_text(content, source, choice)
 
 
-def _without_empty_columns(contents: Contents, request: Request) -> Contents:
-    values, roles = contents.values, contents.roles
+def _without_empty_columns(table: SampleTable, choice: ColumnChoice) -> SampleTable:
+    values, roles = table.values, table.roles
     kept = [n for n, x in enumerate(values.T) if not (np.isnan(x[0]) and np.isnan(x).all())]
-    if request.columns or len(kept) in (0, values.shape[1]):
-        return contents
+    if choice.columns or len(kept) in (0, values.shape[1]):
+        return table
     roles = roles._replace(variables=[roles.variables[n] for n in kept])
-    return contents._replace(values=values[:, kept], roles=roles)
-
-
-def _names(contents: Contents, positions: list[int]) -> tuple[str, ...]:
-    return tuple(name_of(contents.columns, j) for j in positions)
-
-
-def _runs(contents: Contents, dt: float | None) -> list[Run]:
-    """Beside `dt`, times only show the gaps, so they are left aside if they make no sense."""
-    if not contents.time:
-        if dt is None:
-            raise ValueError(
-                "no column of times was found; give the sampling interval with --dt, or name the "
-                "column with --time"
-            )
-        return _split(contents, None)
-    try:
-        return _split(contents, dates.joined(contents.time, _names(contents, contents.roles.time)))
-    except ValueError as error:
-        if dt is None:
-            raise
-        runs = _split(contents, None)
-        warnings.warn(f"{error}. The rows are taken to be --dt apart", stacklevel=1)
-        return runs
-
-
-def _split(contents: Contents, times: np.ndarray | None) -> list[Run]:
-    """Within a track, rows may come in any order. Otherwise they may only run backwards."""
-    columns, roles, values, _, track, _ = contents
-    rows = _samples(contents, times)
-    starts = np.empty(0, int)
-    if track is not None:
-        rows = rows[np.lexsort([x[rows] for x in (times, track) if x is not None])]
-        starts = np.flatnonzero(np.diff(track[rows])) + 1
-    if times is not None:
-        if track is None and (times[rows[1:]] < times[rows[:-1]]).all():
-            rows = rows[::-1]
-        rising = times[rows[1:]] > times[rows[:-1]]
-        rising[starts - 1] = True
-        if not rising.all():
-            before, row = rows[rising.argmin() :][:2]
-            raise ValueError(
-                f"the times in the column {', '.join(_names(contents, roles.time))} must increase, "
-                f"but row {row + 1} of the data has {_shown(times[row])} after "
-                + _shown(times[before])
-                + (" (with several tracks, use --track)" if track is None else " in one track")
-            )
-    # A slice, unlike a list of rows, copies nothing.
-    taken = slice(rows[0], rows[-1] + 1) if (np.diff(rows) == 1).all() else rows
-    pieces, names = np.split(values[taken], starts), _names(contents, roles.variables)
-    if times is None:
-        return [Run(x, names) for x in pieces]
-    pairs = zip(pieces, np.split(times[taken], starts), strict=True)
-    return [Run(x, names, t, columns[roles.time[0]].unit) for x, t in pairs]
-
-
-def _samples(contents: Contents, times: np.ndarray | None) -> np.ndarray:
-    """The rows that are samples, with or without values."""
-    values = contents.values
-    if (infinite := np.isinf(values).any(axis=1)).any():
-        row = infinite.argmax()
-        name = _names(contents, contents.roles.variables)[np.isinf(values[row]).argmax()]
-        raise ValueError(f"row {row + 1} of the data is infinite in the column {name}")
-    filled, kept = ~np.isnan(values).all(axis=1), np.ones(len(values), bool)
-    if not filled.any():
-        raise ValueError("every value is missing")
-    for what, labels in [("time", times), ("track", contents.track)]:
-        if labels is not None:
-            kept &= np.isfinite(labels)
-            if (lost := filled & ~kept).any():
-                raise ValueError(f"row {lost.argmax() + 1} of the data has no {what}")
-    if times is None:  # empty rows around the table
-        kept[: filled.argmax()] = kept[len(kept) - filled[::-1].argmax() :] = False
-    return np.flatnonzero(kept)
-
-
-def _shown(time: np.generic) -> str:
-    if isinstance(time, np.datetime64):
-        return str(np.datetime_as_string(time, "auto")).removeprefix("1970-01-01T")
-    return f"{time:.15g}"
+    return table._replace(values=values[:, kept], roles=roles)
 
 
 def _check_placeholders(values: np.ndarray, names: tuple[str, ...]) -> None:
@@ -147,15 +129,15 @@ def _check_placeholders(values: np.ndarray, names: tuple[str, ...]) -> None:
                 )
 
 
-def _choices(contents: Contents, request: Request, is_timed: bool) -> list[str]:
-    columns, (variables, time, track) = contents.columns, contents.roles
+def _choices(table: SampleTable, choice: ColumnChoice, is_timed: bool) -> list[str]:
+    columns, (variables, time, track) = table.columns, table.roles
     notes = []
-    if is_timed and not request.time:
-        notes.append(f"the times are in {', '.join(_names(contents, time))}")
-    if track and not request.track:
-        notes.append(f"the tracks are in {', '.join(_names(contents, track))}")
+    if is_timed and not choice.time:
+        notes.append(f"the times are in {', '.join(table.names(time))}")
+    if track and not choice.track:
+        notes.append(f"the tracks are in {', '.join(table.names(track))}")
     unused = [j for j in range(len(columns)) if j not in {*variables, *time, *track}]
-    unused = [j for j in unused if columns[j].name or columns[j].kind is not Kind.EMPTY]
-    if unused and not request.columns:
-        notes.append(f"columns left out: {', '.join(_names(contents, unused))}")
+    unused = [j for j in unused if columns[j].name or columns[j].kind is not CellKind.EMPTY]
+    if unused and not choice.columns:
+        notes.append(f"columns left out: {', '.join(table.names(unused))}")
     return notes

@@ -1,37 +1,50 @@
 """A recording in text or in a sheet, read block by block: only the wanted numbers are kept."""
 
+import functools
 import io
-import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
 import numpy as np
 import pandas
 
-from jaxou.files import limits, text
+from jaxou.files import limits
 from jaxou.files.limits import RefusedError
-from jaxou.files.recordings import dates, layout
-from jaxou.files.recordings.columns import Contents, Kind, Request, choose, name_of
-from jaxou.files.recordings.layout import MISSING
-from jaxou.files.recordings.lines import Mender, blocks, decoded, joined
+from jaxou.files.recordings.lines import LineCleaner, blocks, decoded
 from jaxou.files.source import Source
-from jaxou.files.text import Exact, Row
+from jaxou.files.text.cells import Row, cells_of, joined, lines_of, uncommented
+from jaxou.files.text.delimiters import find_delimiters
+from jaxou.files.text.footers import LABELLED_LINE, footer_length
+from jaxou.files.text.numbers import Exact, decimal_mark, is_number, to_number
+from jaxou.files.text.outline import Outline, commonest, find_outline, kind_of
+from jaxou.recordings import dates
+from jaxou.recordings.columns import (
+    MISSING,
+    CellKind,
+    ColumnChoice,
+    RecordedColumn,
+    choose,
+    name_of,
+    unit_in,
+)
+from jaxou.recordings.runs import SampleTable
 
+_HEAD_CELLS = 20_000
 _HEAD_LINES = 2000
 # Before version 3.1, pandas' default parser loses the digits after many leading zeros.
 _ROUNDS = tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _ROUNDS else {}
 
 
-def from_text(stream: IO[bytes], source: Source, request: Request) -> Contents:
+def from_text(stream: IO[bytes], source: Source, choice: ColumnChoice) -> SampleTable:
     with decoded(stream, source.encoding) as file:
-        return _read(file, request, source.decimal, None)
+        return _read(file, choice, source.decimal, None)
 
 
-def from_sheet(rows: list[Row], source: Source, request: Request) -> Contents:
+def from_sheet(rows: list[Row], source: Source, choice: ColumnChoice) -> SampleTable:
     typed = (cell for row in rows for cell in row.cells if type(cell) is not Exact)
-    mark = source.decimal or text.decimal_mark(typed, False)
+    mark = source.decimal or decimal_mark(typed, False)
     lines = [""] * (rows[-1].line if rows else 0)
     for line, cells in rows:
         written = [x.replace(".", mark) if type(x) is Exact else x for x in cells]
@@ -39,27 +52,104 @@ def from_sheet(rows: list[Row], source: Source, request: Request) -> Contents:
     # Every row gets every cell, so that a blank row is a missing sample.
     tabs = max((line.count("\t") for line in lines), default=0)
     padded = "\n".join(line + "\t" * (tabs - line.count("\t")) for line in lines)
-    return _read(io.StringIO(padded), request, mark, "\t")
+    return _read(io.StringIO(padded), choice, mark, "\t")
 
 
-def _read(file: IO[str], request: Request, decimal: str | None, delimiter: str | None) -> Contents:
+def _read(
+    file: IO[str], choice: ColumnChoice, decimal: str | None, delimiter: str | None
+) -> SampleTable:
     rest = blocks(file)
-    lines = next(rest, "").split("\n")
-    table = _Table(layout.find("\n".join(lines[:_HEAD_LINES]), decimal, delimiter), request)
-    line = table.layout.start
-    for block in itertools.chain(["\n".join(lines[line - 1 :])], rest):
-        table.add(block, line)
-        line += block.count("\n") + 1
-    return table.contents()
+    head = next(rest, "").split("\n")
+    lines, comment = lines_of("\n".join(head[:_HEAD_LINES]))
+    delimiter = delimiter or find_delimiters(lines.values(), decimal)[0]
+    outline = find_outline([*_first_rows(lines, delimiter)], comment, delimiter, samples=True)
+    columns, decimal = _columns(outline, delimiter, decimal)
+    # In a single column a blank line is a missing sample, unless every other line is blank.
+    skips_blanks = len(columns) > 1 or not any(row.line + 1 in lines for row in outline.body)
+    table = _GrowingTable(columns, choice, delimiter, decimal, skips_blanks)
+    line, notes = outline.start, []
+    if outline.stray:
+        notes.append(
+            f"line {outline.stray} looks like a sample, but the table is taken to start at "
+            f"line {line}"
+        )
+
+    # The last two blocks are held back, since a footer may start in either.
+    held, label = ["\n".join(head[line - 1 :])], None
+    has_labels = columns[0].kind in (CellKind.TEXT, CellKind.EMPTY)
+    for block in rest:
+        held.append(block)
+        if len(held) > 2:
+            table.add(done := held.pop(0), line)
+            line += done.count("\n") + 1
+            label = label or (LABELLED_LINE.search(f"\n{done}") if has_labels else None)
+    last = "\n".join(held).split("\n")
+    cut = max(len(last) - _HEAD_LINES, 0)
+    label = label or (LABELLED_LINE.search("\n".join(["", *last[:cut]])) if has_labels else None)
+    tail = [
+        (n, x) for n, x in lines_of("\n".join(last[cut:]))[0].items() if x.strip(f"{delimiter} ")
+    ]
+    labels = [label[1] if label else "", "", *(cells_of(x, delimiter)[0] for _, x in tail)]
+    if length := footer_length(labels):
+        footer = [n + cut for n, _ in tail[-length:]]
+        notes += [
+            f"line {line + n - 1} is taken for a footer, and not for a sample" for n in footer
+        ]
+        last = last[: footer[0] - 1]
+    if last:
+        table.add("\n".join(last), line)
+    return table.finished(notes)
 
 
-class _Table:
-    """The wanted columns, as they grow."""
+def _first_rows(lines: dict[int, str], delimiter: str) -> Iterator[Row]:
+    """Enough rows to tell the header and what each column holds."""
+    size = 0
+    for count, (number, line) in enumerate(lines.items()):
+        if any(cells := cells_of(uncommented(line), delimiter)):
+            yield Row(number, cells)
+        if (size := size + len(cells)) > _HEAD_CELLS and count > 200:
+            return
 
-    def __init__(self, found: layout.Layout, request: Request) -> None:
-        self.layout, self.request = found, request
-        self.roles = choose(found.columns, request)
-        self.mender = Mender(found, self.roles.variables)
+
+def _columns(
+    outline: Outline, delimiter: str, decimal: str | None
+) -> tuple[list[RecordedColumn], str]:
+    """The columns as the first rows show them, and the decimal mark."""
+    header, body = outline.header, outline.body
+    width = max(outline.width, len(header) or (delimiter != " ") * len(body[0].cells))
+    table = [[row.cell(j) for row in body] for j in range(width)]
+    kind = functools.cache(kind_of)
+    kinds = [commonest(map(kind, cells)) for cells in table]
+    numeric = (x for j in range(width) if kinds[j] is CellKind.NUMBERS for x in table[j])
+    try:
+        mark = decimal or decimal_mark(numeric, delimiter == ";")
+    except ValueError as error:
+        raise RefusedError(str(error)) from None
+
+    def numbers(j: int) -> np.ndarray:
+        return np.array([to_number(cell, mark) for cell in table[j]], float)
+
+    names = header + [""] * (width - len(header))
+    return [
+        RecordedColumn(name, kinds[j], functools.partial(numbers, j), unit_in(name))
+        for j, name in enumerate(names)
+    ], mark
+
+
+class _GrowingTable:
+    """Collects the columns in use, one block of text after another."""
+
+    def __init__(
+        self,
+        columns: list[RecordedColumn],
+        choice: ColumnChoice,
+        delimiter: str,
+        decimal: str,
+        skips_blanks: bool,
+    ) -> None:
+        self.columns, self.choice, self.decimal = columns, choice, decimal
+        self.roles = choose(columns, choice)
+        self.cleaner = LineCleaner(columns, self.roles.variables, delimiter, skips_blanks)
         self.values, self.size = np.empty((0, len(self.roles.variables))), 0
         self.time: list[list[np.ndarray]] = [[] for _ in self.roles.time]
         self.track: list[np.ndarray] = []
@@ -68,13 +158,13 @@ class _Table:
         """Columns that start empty and turn out to hold notes."""
 
     def add(self, block: str, first: int) -> None:
-        lines, numbers = self.mender.lines(block, first)
+        lines, numbers = self.cleaner.lines(block, first)
         if not lines:
             return
         variables, time, track = self.roles
-        end, columns = self.size + len(lines), self.layout.columns
+        end, columns = self.size + len(lines), self.columns
         limits.check_size((end, len(variables + time + track)), what="its size")
-        dated = [j for j in time if columns[j].kind in (Kind.DATES, Kind.CLOCK)]
+        dated = [j for j in time if columns[j].kind in (CellKind.DATES, CellKind.CLOCK)]
         frame = self._parse(lines, variables + time + track, dated + track)
         if end > len(self.values):  # in place, where the system can
             self.values.resize((end + end // 16, len(variables)), refcheck=False)
@@ -87,22 +177,23 @@ class _Table:
         if track:
             self.track.append(self._tracks(frame[track]))
 
-    def contents(self) -> Contents:
+    def finished(self, notes: list[str]) -> SampleTable:
         if not self.size:
             raise RefusedError("it holds no numbers below its header")
         self.values.resize((self.size, self.values.shape[1]), refcheck=False)
-        notes = [*self.mender.notes.values()]
+        if short := self.cleaner.first_short_line:
+            notes = [*notes, f"line {short} is short; in such lines the last cells count as empty"]
         time = [np.concatenate(parts) for parts in self.time]
         track = np.concatenate(self.track) if self.track else None
-        return Contents(self.layout.columns, self.roles, self.values, time, track, notes)
+        return SampleTable(self.columns, self.roles, self.values, time, track, notes)
 
     def _parse(self, lines: list[str], wanted: list[int], as_text: list[int]) -> Any:
         frame = pandas.read_csv(
             io.BytesIO("\n".join(lines).encode() + b"\n"),
-            sep=self.mender.delimiter,
-            decimal=self.layout.decimal,
+            sep=self.cleaner.delimiter,
+            decimal=self.decimal,
             header=None,
-            names=range(len(self.layout.columns)),
+            names=range(len(self.columns)),
             usecols=wanted,
             dtype=dict.fromkeys(as_text, object),
             # NA may well be the name of a track.
@@ -124,12 +215,10 @@ class _Table:
         if cells.dtype.kind in "iuf":
             return cells.to_numpy(float)
         codes, written = pandas.factorize(self._parse(lines, [j], [j])[j].str.strip())
-        values = [
-            "nan" if x in MISSING else text.to_number(x, self.layout.decimal) for x in written
-        ]
+        values = ["nan" if x in MISSING else to_number(x, self.decimal) for x in written]
         if None not in values:
             return np.array([*values, np.nan], float)[codes]
-        if j in self.roles.variables and not self.request.columns:
+        if j in self.roles.variables and not self.choice.columns:
             before = self.values[: self.size, self.roles.variables.index(j)]
             if not any(isinstance(x, float) for x in values) and np.isnan(before).all():
                 self.worded.add(j)
@@ -137,8 +226,8 @@ class _Table:
         wrong = values.index(None)
         cell, line = written[wrong], numbers[int(np.argmax(codes == wrong))]
         fault = "not a number" + " or a date" * (j in self.roles.time)
-        if text.is_number(cell):
-            fault = f"but the decimal mark elsewhere is {self.layout.decimal!r}"
+        if is_number(cell):
+            fault = f"but the decimal mark elsewhere is {self.decimal!r}"
         raise self._fault(line, j, cell, fault)
 
     def _dates(self, cells: Any, _: list[str], numbers: Sequence[int]) -> np.ndarray:
@@ -160,5 +249,5 @@ class _Table:
         ]
 
     def _fault(self, line: int, j: int, cell: str, fault: str) -> RefusedError:
-        name = name_of(self.layout.columns, j)
+        name = name_of(self.columns, j)
         return RefusedError(f"line {line}, column {name} has {cell!r:.40}, {fault}")

@@ -4,13 +4,12 @@ import contextlib
 import datetime
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-import pandas
 
-from jaxou.files.limits import RefusedError
-from jaxou.files.recordings.columns import CALENDAR, Kind
 from jaxou.recordings import clock
+from jaxou.recordings.columns import CALENDAR, CellKind
 
 _CLOCK = (
     r"(?:(?P<days>\d+) days?,? )?(?P<h>\d+):(?P<m>\d\d)(?::(?P<s>\d\d))?(?:[.,](?P<part>\d+))?"
@@ -25,19 +24,21 @@ _ORDERS = [["%d %m %Y", "%d %m %y"], ["%m %d %Y", "%m %d %y"]]
 _EPOCH = np.datetime64(0, "us")
 
 
-def kind_of(cell: str) -> Kind:
+def kind_of(cell: str) -> CellKind:
     """DATES, CLOCK or TEXT, for a cell that is not a number."""
-    match = _STAMP.fullmatch(cell) if len(cell) < 60 else None
+    match = _STAMP.fullmatch(cell) if len(cell) < 60 and re.search(r"\d", cell) else None
     if match and not match["date"]:
-        return Kind.CLOCK if match["h"] else Kind.TEXT
-    return Kind.DATES if match and any(_days(match["date"])) else Kind.TEXT
+        return CellKind.CLOCK if match["h"] else CellKind.TEXT
+    return CellKind.DATES if match and any(_days(match["date"])) else CellKind.TEXT
 
 
-def parse(cells: pandas.Series) -> np.ndarray:
+def parse(cells: Any) -> np.ndarray:
     """Of shape (cells, 2): read with the day first, and with the month first. NaT where that fails.
 
     A time of day with no date falls on the first day of 1970.
     """
+    import pandas
+
     if _ISO.match(next(iter(cells.dropna()), "")):
         stamps = pandas.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
         if stamps.count() == cells.count():
@@ -72,17 +73,19 @@ def _first_that_fits(plain: str, formats: list[str]) -> datetime.datetime | None
 
 def joined(parts: Sequence[np.ndarray], names: Sequence[str]) -> np.ndarray:
     """The times in one column, in a date and a time of day, or in a year, a month and so on."""
+    import pandas
+
     if all(part.dtype.kind == "M" for part in parts):
         first, *others = (x if x.ndim == 1 else _in_one_order(x) for x in parts)
         return sum((other - _EPOCH for other in others), first)
     if len(parts) == 1:
         return _from_digits(parts[0])
-    if len(parts) <= len(CALENDAR) and all(part.dtype.kind == "f" for part in parts):
+    if len(parts) <= len(CALENDAR) and all(part.dtype.kind in "fiu" for part in parts):
         fields = pandas.DataFrame({"day": 1} | dict(zip(CALENDAR, parts, strict=False)))
         stamps = pandas.to_datetime(fields, errors="coerce")
         if stamps.count() == len(fields.dropna()):
             return np.asarray(stamps)
-    raise RefusedError(
+    raise ValueError(
         f"the columns {', '.join(names)} are neither a date and a time of day, nor a year, a "
         "month, a day and so on"
     )
@@ -90,6 +93,8 @@ def joined(parts: Sequence[np.ndarray], names: Sequence[str]) -> np.ndarray:
 
 def _from_digits(numbers: np.ndarray) -> np.ndarray:
     """Dates such as 20240131 or 202401. A counter would soon pass through a month 13."""
+    import pandas
+
     for scale in (1, 100):
         if 1700_00_00 < scale * numbers.min() <= scale * numbers.max() < 2200_00_00:
             digits = scale * numbers + (scale > 1)
@@ -105,11 +110,11 @@ def _in_one_order(readings: np.ndarray) -> np.ndarray:
     written = ~np.isnat(readings).all(axis=1)
     whole = [x for x in readings.T if not np.isnat(x[written]).any()]
     if not whole:
-        raise RefusedError("some of its dates have the day first, and others the month")
+        raise ValueError("some of its dates have the day first, and others the month")
     if len(whole) == 2 and np.diff((whole[0] - whole[1])[written]).any():  # the steps differ
         whole = [x for x in whole if _is_even(np.unique(x[written]))]
         if len(whole) != 1:
-            raise RefusedError(
+            raise ValueError(
                 "its dates could have the day or the month first; write them as 2024-01-31"
             )
     return whole[0].copy()

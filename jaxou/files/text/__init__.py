@@ -1,0 +1,1 @@
+"""Tables in text: their encoding, cells, numbers, delimiter, header and footer."""

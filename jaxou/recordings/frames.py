@@ -1,0 +1,200 @@
+"""Find the runs, names and times in a DataFrame or a Series, by the same rules as in a file."""
+
+import functools
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxou.base.arguments import suggest
+from jaxou.recordings import clock, dates
+from jaxou.recordings.columns import (
+    MISSING,
+    CellKind,
+    ColumnChoice,
+    RecordedColumn,
+    Roles,
+    choose,
+    is_run_name,
+    is_time_name,
+    unit_in,
+)
+from jaxou.recordings.labelled import is_dated, unit_of
+from jaxou.recordings.runs import Run, SampleTable, split_runs
+from jaxou.sweeping.grid.points import is_note_name
+
+_PEEK = 2000
+_CHOICE = ColumnChoice(caller="fit")
+_NUMBER = re.compile(r"[-+−]?[\d.,]*\d\.?([eEdD][-+]?\d+)?")
+
+
+def runs_of(x: Any, time: str | None, has_dt: bool, has_times: bool) -> list[Run]:
+    """The runs of x. `time` may name its column of times; `has_times` says they come separately."""
+    frame = x if x.ndim == 2 else x.to_frame("x0" if x.name is None else x.name)
+    names = [" ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
+    levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
+    if time is not None and time not in (*names, *frame.index.names):
+        raise ValueError(f"x has no column {time!r}. {suggest(time, names)}")
+    for name in (name for name in names if names.count(name) > 1):
+        raise ValueError(f"the column {name!r} appears twice")
+    if frame.empty:
+        return [Run(np.empty(frame.shape))]
+
+    # One level of the index runs along the samples, and the others tell runs apart.
+    ranks = [(i.name == time is not None, is_dated(i), is_time_name(i.name)) for i in levels]
+    along = max(range(len(levels)), key=lambda i: (ranks[i], i))
+    index, keys = levels[along], levels[:along] + levels[along + 1 :]
+    is_timed = any(ranks[along]) or index.dtype.kind == "f"
+    # Integers with no name only number the rows.
+    is_counted = index.name is not None and index.dtype.kind in "iu" and not has_dt
+
+    cells = [column for _, column in frame.items()]
+    columns = [_column(name, column) for name, column in zip(names, cells, strict=True)]
+    named = None if ranks[along][0] else time
+    is_given = has_dt or has_times or time is not None or is_timed or is_counted
+    roles = _roles(columns, cells, named, index if is_timed else None, is_given)
+    has_dates = any(cells[j].dtype.kind in "Mm" for j in roles.time) and not is_dated(index)
+    if has_times or ranks[along][0] or (is_timed and not named and not has_dates):
+        roles = roles._replace(time=[])
+    values = _values(frame.iloc[:, roles.variables] if len(roles.variables) < len(names) else frame)
+    times = [_times(cells[j], columns[j]) for j in roles.time]
+    if times:
+        keys = [level for level in levels if is_run_name(level.name)]
+    elif not has_times and (is_timed or is_counted):
+        if not roles.track and not keys:
+            return [Run(values, tuple(names[j] for j in roles.variables), index, unit_of(index))]
+        name = "index" if index.name is None else str(index.name)
+        columns.append(RecordedColumn(name, CellKind.COORDINATE, index.to_numpy, unit_of(index)))
+        roles, times = roles._replace(time=[len(names)]), [clock.as_sortable(index)]
+
+    track = None
+    if keys := keys + [cells[j].array for j in roles.track]:
+        track = (
+            frame.groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy(float)
+        )
+        for j in roles.track:
+            track = np.where(cells[j].isna(), np.nan, track)
+    if times or track is not None:
+        runs = split_runs(SampleTable(columns, roles, values, times, track), _CHOICE, has_dt)
+    else:
+        runs = [Run(values, tuple(names[j] for j in roles.variables))]
+    if times or roles.track or index.dtype.kind not in "iu":
+        return runs
+    steps = (np.diff(index if run.rows is None else index[run.rows]) for run in runs)
+    return [
+        run._replace(skips_rows=len(np.unique(x)) > 1) for run, x in zip(runs, steps, strict=True)
+    ]
+
+
+def _column(name: str, cells: Any) -> RecordedColumn:
+    """Text that is mostly numbers counts as numbers, so that a fault in it is reported."""
+    kind = CellKind.NUMBERS
+    if is_dated(cells.array):
+        kind = CellKind.DATES
+    elif not _holds_numbers(cells) and cells.dtype.kind != "c":
+        words = [x for x in map(str.strip, map(str, cells.dropna().iloc[:200])) if x not in MISSING]
+        kinds = [*map(_kind_of, words)]
+        kind = max(CellKind, key=kinds.count) if kinds else CellKind.TEXT
+
+    @functools.cache
+    def peek() -> np.ndarray:
+        first = cells.iloc[:_PEEK]
+        if not _holds_numbers(first):
+            return np.full(len(first), np.nan)
+        return first.astype("Float64").to_numpy(float, na_value=np.nan)
+
+    return RecordedColumn(name, kind, peek, unit_of(cells) or unit_in(name))
+
+
+def _kind_of(word: str) -> CellKind:
+    """A word with one mark, such as 3.2024, is a number and not a month."""
+    is_number = _NUMBER.fullmatch(word) and word.count(".") < 2
+    return CellKind.NUMBERS if is_number else dates.kind_of(word)
+
+
+def _roles(
+    columns: list[RecordedColumn], cells: list[Any], time: str | None, index: Any, is_given: bool
+) -> Roles:
+    """Choose the columns as in a file.
+
+    If the times are given (`is_given`) and all else is numbers, the caller has already picked the
+    variables. Then a column that fluctuates is one of them, even if it is headed `cases` or
+    `particles`.
+    """
+    if len(columns) == 1 and time is None:
+        return Roles([0], [], [])
+    choice = _CHOICE._replace(time=None if time is None else [time])
+    numbers = [j for j, x in enumerate(columns) if _holds_numbers(cells[j]) and x.name != time]
+    others = [j for j, x in enumerate(columns) if j not in numbers and x.name != time]
+    dated = [j for j in others if cells[j].dtype.kind in "Mm"]
+    unnamed = [*columns]
+    if others == dated and (is_given or dated):
+        clocks = [cells[j] for j, x in enumerate(columns) if x.name == time or j in dated]
+        clocks = clocks or ([] if index is None else [index])
+        clocks = clocks or [
+            cells[j] for j in numbers if is_time_name(columns[j].name) and not _fluctuates(cells[j])
+        ]
+        restarts = any(not (x.is_monotonic_increasing and x.is_unique) for x in clocks)
+        for j in numbers:
+            name = columns[j].name
+            if (is_note_name(name) or (is_run_name(name) and not restarts)) and _fluctuates(
+                cells[j]
+            ):
+                unnamed[j] = columns[j]._replace(name=f"variable {name}")
+    roles = choose(unnamed, choice)
+    filled = [j for j in roles.variables if not np.isnan(columns[j].peek()[0]) or cells[j].count()]
+    roles = roles._replace(variables=filled or roles.variables)
+    for j in sorted({*numbers} - {*roles.variables, *roles.time, *roles.track}):
+        name, is_empty = columns[j].name, not cells[j].count()
+        is_note = is_note_name(name)
+        if (
+            (not is_note and not name.startswith("Unnamed: "))
+            if is_empty
+            else (is_note and _fluctuates(cells[j]))
+        ):
+            cause = "every value in it is missing" if is_empty else "its heading marks it as notes"
+            warnings.warn(f"the column {name} is left out, since {cause}", stacklevel=6)
+    return roles
+
+
+def _fluctuates(cells: Any) -> bool:
+    """Whether a column goes up and down irregularly, unlike labels in blocks or in turns."""
+    codes, distinct = cells.dropna().factorize()
+    if np.count_nonzero(np.diff(codes)) >= len(distinct):
+        return bool((codes != np.arange(len(codes)) % len(distinct)).any())
+    steps = np.diff(np.asarray(distinct, float))
+    return bool((np.asarray(distinct, float) % 1).any() and (steps < 0).any() and (steps > 0).any())
+
+
+def _holds_numbers(cells: Any) -> bool:
+    dtype = cells.dtype if cells.dtype != object else cells.convert_dtypes().dtype
+    return dtype.kind in "biuf"
+
+
+def _values(frame: Any) -> np.ndarray:
+    """The numbers in float64, which are not copied if they already are."""
+    for name, cells in frame.items():
+        if not _holds_numbers(cells):
+            words = [*map(str, cells.dropna())]
+            word = next(
+                (x for x in words if "," in x or not _NUMBER.fullmatch(x)), "".join(words[:1])
+            )
+            raise TypeError(
+                f"the column {name} does not hold real numbers: it has {word!r:.40}. Convert it or "
+                "leave it out, or read the file with jaxou.read_recording"
+            )
+    if all(dtype == np.float64 for dtype in frame.dtypes):
+        return frame.to_numpy()
+    return frame.astype("Float64").to_numpy(float, na_value=np.nan)
+
+
+def _times(cells: Any, column: RecordedColumn) -> np.ndarray:
+    """A column of times as numbers or dates. Dates in text are read as they are in a file."""
+    if is_dated(cells.array) or _holds_numbers(cells):
+        return clock.as_sortable(cells)
+    readings = dates.parse(cells.astype(object).map(str, na_action="ignore"))
+    for cell in cells[np.isnat(readings).all(axis=1) & cells.notna().to_numpy()]:
+        if str(cell).strip() not in MISSING:
+            raise TypeError(f"the column {column.name} has {cell!r:.40}, not a number or a date")
+    return readings
