@@ -1,4 +1,4 @@
-"""`jaxou analyze`."""
+"""The command `jaxou analyze` reports on the B and D in a user's files."""
 
 import enum
 import re
@@ -43,7 +43,7 @@ def analyze(
     stack: Annotated[Stack | None, _flag("--stack", "Which axes number the matrices.")] = None,
     parity: Annotated[str | None, _flag("--parity", "Signs under time reversal: 1,-1,...")] = None,
     conserved: Annotated[str | None, _flag("--conserved", "Laws: '1,1,0;0,1,1' or FILE.")] = None,
-    decimal: Annotated[str | None, _flag("--decimal", "The decimal mark, if in doubt.")] = None,
+    decimal: Annotated[str | None, _flag("--decimal", "The decimal mark, if ambiguous.")] = None,
     encoding: Annotated[str | None, _flag("--encoding", "The code page of text files.")] = None,
     covariance: Annotated[Path | None, _path("--save-covariance", "S, as .csv or .npy.")] = None,
     irreversibility: Annotated[Path | None, _path("--save-irreversibility", "Q, likewise.")] = None,
@@ -100,7 +100,7 @@ def _parity(text: str | None) -> list[int] | None:
 
 
 def _laws(text: str, N: int) -> np.ndarray:
-    """Numbers or fractions, with a semicolon or brackets between the laws."""
+    """Parse conservation laws given as numbers or fractions, with ; or brackets between laws."""
     rows = (row.replace(",", " ").split() for row in re.split(r"[;\[\]]", text.replace("−", "-")))
     try:
         laws = [[float(Fraction(x) if "/" in x else x) for x in row] for row in rows if row]

@@ -1,4 +1,4 @@
-"""`jaxou fit`."""
+"""The command `jaxou fit` fits a process to the recording in a file."""
 
 import contextlib
 import dataclasses
@@ -103,7 +103,7 @@ def _in_options(message: str) -> str:
 
 
 def _as_text(result: Fit) -> str:
-    """The summary, whose warnings have been printed in full, and the matrices if they are small."""
+    """Format the summary without its warnings, and B and D too if they are small."""
     lines = repr(dataclasses.replace(result, _warnings=())).split("\n")
     names = [printable(name) for name in result._recording.names]
     if len(names) > _MOST_SHOWN:
@@ -142,7 +142,7 @@ def _as_json(result: Fit, warned: list[str]) -> str:
 
 
 def _strict(value: Any) -> Any:
-    """JSON has neither NaN nor infinity."""
+    """Replace NaN with null and infinity with a string, since JSON has neither."""
     if isinstance(value, list):
         return [*map(_strict, value)]
     if value is None or math.isnan(value):

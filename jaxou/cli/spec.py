@@ -1,4 +1,4 @@
-"""Specs: TOML files that name a built-in model and its grid. They never run code."""
+"""A spec is a TOML file that names a built-in model and its grid. It never runs code."""
 
 import inspect
 import math
@@ -46,7 +46,7 @@ class _StrictTable(pydantic.BaseModel):
 
 
 class Range(_StrictTable):
-    """Values from start to stop, both included: `num` of them, or `step` apart."""
+    """A range runs from start to stop, both included, in `num` values or `step` apart."""
 
     start: Number
     stop: Number
@@ -68,7 +68,7 @@ class Range(_StrictTable):
         return self
 
     def values(self, key: str, whole: bool) -> np.ndarray:
-        """The values. Whole numbers step by 1 by default, and are rounded on a log scale."""
+        """Expand the range. Whole numbers step by 1 by default, and are rounded on a log scale."""
         values: np.ndarray
         if self.spacing == "log":
             values = np.geomspace(self.start, self.stop, self.num or 1)
@@ -90,7 +90,7 @@ class Range(_StrictTable):
 
 
 class File(_StrictTable):
-    """A table in another file, whose path is relative to the spec."""
+    """A spec may refer to a table in another file, by a path relative to its own folder."""
 
     file: str
     decimal: Literal[".", ","] | None = None
@@ -134,7 +134,7 @@ class _Spec(_StrictTable):
 
 
 class SweepSpec(_Spec):
-    """What `jaxou sweep` runs."""
+    """This is the spec that `jaxou sweep` runs."""
 
     observables: list[str] = ["entropy_production"]
     gradients: list[str] = []
@@ -182,7 +182,7 @@ class SweepSpec(_Spec):
 
 
 class OptimizeSpec(_Spec):
-    """What `jaxou optimize` runs."""
+    """This is the spec that `jaxou optimize` runs."""
 
     goal: Literal["min", "max"] = "min"
     objective: str = PHI
@@ -192,7 +192,7 @@ class OptimizeSpec(_Spec):
     max_steps: int = 2000
 
     def problem(self) -> tuple[Objectives, Grid, SearchOptions]:
-        """The model with its objective, the family of problems, and the options of the search."""
+        """Build the objective, the family of problems and the options of the search."""
         check_choice("model", self.model, [model.__name__ for model in _THERMAL])
         model = _MODELS[self.model]
         grid = family_grid(model, self._values(model, CONSTRAINTS))
@@ -240,7 +240,7 @@ def _parameter(name: str, value: object, folder: Path, table: str = "grid") -> o
 
 
 def _values(key: str, value: object) -> object:
-    """A number, a list of numbers or a range."""
+    """Check a number or a list of numbers, or expand a range."""
     if isinstance(value, dict):
         return _validate(Range, value, key).values(key, whole=key.endswith((".N", ".seed")))
     entries: list[Any] = value if isinstance(value, list) else [value]

@@ -1,1 +1,1 @@
-"""Files in and out: spec files and saved results."""
+"""Read matrices, profiles, points and recordings from files, and save results."""

@@ -31,7 +31,7 @@ def write_netcdf(dataset: xarray.Dataset, path: Path) -> None:
 
 
 def write_csv(dataset: xarray.Dataset, path: Path) -> None:
-    """One row for each point. Vectors and matrices get a column for each entry."""
+    """Write one row for each point. Vectors and matrices get a column for each entry."""
     write_rows(path, _rows(dataset))
 
 

@@ -1,4 +1,4 @@
-"""What the arrays in files mean: B and D, temperature profiles, and lists of points."""
+"""Read B and D, temperature profiles and lists of points from files of any format."""
 
 from collections.abc import Collection
 from typing import TYPE_CHECKING, NamedTuple
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class SystemMatrices(NamedTuple):
-    """B and D, of shape (..., N, N), and any conservation laws, all in the order of the labels."""
+    """This holds B and D, of shape (..., N, N), and any conservation laws, in one order."""
 
     B: np.ndarray
     D: np.ndarray
@@ -25,13 +25,13 @@ class SystemMatrices(NamedTuple):
 
 
 _Sides = tuple[Axis | None, Axis | None]
-"""The labels of the rows and of the columns, where those are the variables."""
+"""These are the labels of the rows and of the columns, where those are the variables."""
 
 
 def read_system(
     B_file: Source, D_file: Source, diagonal: bool, stack: str | None, L_file: Source | None = None
 ) -> SystemMatrices:
-    """`stack` says whether the items of a stack run along the "first" or the "last" axes."""
+    """Read B, D and the laws. `stack` says if the "first" or "last" axes number the items."""
     friction = read(B_file, Wanted("matrix", "B", lambda x: len({*x.values.shape}) == 1))[0]
     B = _matrices(friction.values, B_file, stack)
     N = B.shape[-1]
@@ -47,7 +47,7 @@ def read_system(
     axes = [x for x in axes if not _only_counts(x) or {*x.labels} == {*named.labels}]
 
     def orders(*sides: Axis | None) -> list[np.ndarray]:
-        """A side with no labels of its own follows the other."""
+        """Return the orders of rows and columns. A side with no labels follows the other."""
         found = [np.array(order_of(x, axes[0])) for x in sides if x in axes and x]
         return (2 * found or 2 * [np.arange(N)])[:2]
 
@@ -59,7 +59,7 @@ def read_system(
 def _read_noise(
     source: Source, shape: tuple[int, ...], diagonal: bool, stack: str | None
 ) -> tuple[np.ndarray, _Sides]:
-    """D, for a B of this shape."""
+    """Read D, as a matrix or as its diagonal, for a B of this shape."""
     N = shape[-1]
     vectors = [(N,), (N, 1), (1, N)]
     readings = read(source, Wanted("matrix", "D", lambda x: x.values.shape in [(N, N), *vectors]))
@@ -79,7 +79,7 @@ def _read_noise(
 
 
 def _read_laws(source: Source, N: int) -> tuple[np.ndarray, Axis | None]:
-    """A law in each row, or in each column if only that fits."""
+    """Read a conservation law from each row, or from each column if only that fits."""
     wanted = Wanted("matrix", "L", lambda x: N in x.values.shape[-2:])
     L, rows, columns = _only(read(source, wanted), source)
     if L.ndim > 1 and L.shape[-1] == N:
@@ -142,7 +142,7 @@ def _only_counts(axis: Axis) -> bool:
 
 
 def read_profiles(source: Source, transposed: bool) -> np.ndarray:
-    """One profile (a single row or column), or one in each row."""
+    """Read one temperature profile from a single row or column, or else one from each row."""
     # No temperature is 0, so a row or a column that counts from 0 holds labels.
     wanted = Wanted("profiles", "T", lambda table: not (table.values[0] == 0).any())
     table = _only(read(source, wanted), source)
@@ -151,7 +151,7 @@ def read_profiles(source: Source, transposed: bool) -> np.ndarray:
 
 
 def read_points(source: Source, parameters: Collection[str] | None = None) -> "pandas.DataFrame":
-    """A DataFrame for `with_points`. Columns named in `parameters` are never taken for notes."""
+    """Read a list of points. Columns named in `parameters` are never taken for notes."""
     import pandas
 
     wanted = Wanted("points", "points", lambda table: table.columns is not None, parameters)

@@ -1,4 +1,4 @@
-"""How much a file may hold once it is unpacked, and how a damaged one is reported."""
+"""Limit how much a file may hold once it is unpacked, and report a damaged one."""
 
 import contextlib
 import contextvars
@@ -12,14 +12,14 @@ from jaxou.recordings.columns import ColumnError
 MOST_NUMBERS = 2**25
 MOST_TEXT = 32 * 10**6
 MOST_RECORDED = 2**28
-"""Numbers in a recording. Its text is never held whole, so it may be far longer too."""
+"""A recording may hold this many numbers. Its text is never held whole, so it may be long too."""
 MOST_RECORDED_TEXT = 8 * 10**9
 
 _most = contextvars.ContextVar("most_numbers", default=MOST_NUMBERS)
 
 
 class RefusedError(ValueError):
-    """A fault that a reader has put into words, unlike one that a library stumbled on."""
+    """A reader raises this for a fault that it can name, so it is not reported as damage."""
 
 
 def most_numbers() -> int:
@@ -28,7 +28,7 @@ def most_numbers() -> int:
 
 @contextlib.contextmanager
 def for_recordings() -> Iterator[None]:
-    """Raise the limit for every reader."""
+    """Let every reader load as many numbers as a recording may have."""
     token = _most.set(MOST_RECORDED)
     try:
         yield
@@ -37,7 +37,7 @@ def for_recordings() -> Iterator[None]:
 
 
 def check_size(shape: Iterable[int], itemsize: int = 8, what: str = "its shape") -> None:
-    """An item wider than a complex number counts as several."""
+    """Refuse an array that is too large. An item of over 16 bytes counts as several."""
     shape = tuple(map(int, shape))
     if math.prod(shape) * max(1, -(-itemsize // 16)) > most_numbers():
         raise RefusedError(f"{what} {shape} is over the limit of {most_numbers():,} numbers")
@@ -51,7 +51,7 @@ def check_text(size: int, what: str = "text") -> None:
 
 @contextlib.contextmanager
 def reporting_damage() -> Iterator[None]:
-    """The libraries fail on a damaged file in every possible way, and warn of what is not read."""
+    """Report any failure of a format's library as a damaged file, and hide its warnings."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield

@@ -16,7 +16,7 @@ _REMARKS = re.compile(r"(note|comment|remark|description)s?", re.IGNORECASE)
 def find_notes(
     outline: Outline, wanted: Wanted
 ) -> tuple[list[int], list[str] | None, list[str] | None] | None:
-    """The positions of the columns of numbers, their headings, and the labels of the rows.
+    """Return the positions of the columns of numbers, their headings, and the rows' labels.
 
     The result is None for a plain table, which has at most a first column of labels.
     """
@@ -64,7 +64,7 @@ def find_notes(
 def with_whole_notes(
     outline: Outline, wanted: Wanted, delimiter: str, lines: Mapping[int, str], margin: int
 ) -> list[Row]:
-    """The body, with each last note in one piece even if it has delimiters, # or % in it."""
+    """Return the body with each last note in one piece, even if it has delimiters, # or %."""
     header, last = outline.header, len(outline.header) - 1
     free = {j for j, x in enumerate(header) if x and x not in (wanted.parameters or ())}
     free -= {j for j in outline.numeric if j <= last and not is_note_name(header[j])}
@@ -81,7 +81,7 @@ def with_whole_notes(
 
 
 def trimmed(cells: list[str]) -> list[str]:
-    """The cells of a row up to the last one that is not empty."""
+    """Drop the empty cells at the end of a row."""
     return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
 
 

@@ -1,4 +1,4 @@
-"""Saving results and figures, whole or not at all, and never over someone else's file."""
+"""Save results and figures whole or not at all, and never over someone else's file."""
 
 import contextlib
 import errno
@@ -19,7 +19,7 @@ _SIGNATURE = {"Software": "jaxou"}
 
 
 def open_result(path: Path) -> xarray.Dataset:
-    """A saved result, lazily."""
+    """Open a saved result without loading its arrays."""
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
     damage.check(path)
@@ -39,7 +39,7 @@ def open_result(path: Path) -> xarray.Dataset:
 
 
 def open_input(path: Path) -> xarray.Dataset:
-    """As `open_result`, for a result that is only read, so that `--force` is no remedy."""
+    """Open a result that is only read, so that an error does not suggest `--force`."""
     try:
         return open_result(path)
     except DifferentResultError as error:
@@ -47,7 +47,7 @@ def open_input(path: Path) -> xarray.Dataset:
 
 
 def blocks(dataset: xarray.Dataset) -> Iterator[dict[Hashable, slice]]:
-    """Boxes that cover the points of a result: the chunks of a store, or else all at once."""
+    """Yield slices that cover a result's points: the chunks of a store, or else all at once."""
     status = dataset["status"]
     extents = status.encoding.get("chunks", status.shape)
     starts = (range(0, n, extent) for n, extent in zip(status.shape, extents, strict=True))
@@ -64,7 +64,7 @@ def figure_format(path: Path) -> str:
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    """A PNG file is marked, so that `check_figure` knows it again."""
+    """Save a figure. A PNG file is marked, so that `check_figure` recognises it."""
     kind = figure_format(path)
     with replacing(path) as temporary:
         figure.savefig(

@@ -1,4 +1,4 @@
-"""Which file to read, and what the reader is after."""
+"""Describe which file to read, what is wanted from it, and what was found."""
 
 import re
 from collections.abc import Callable, Collection
@@ -18,19 +18,19 @@ class LabelledArray(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    """What the caller needs, which decides between the readings of a file."""
+    """What the caller needs decides between the possible readings of a file."""
 
     kind: Literal["matrix", "profiles", "points"]
     usual: str
-    """The variable or sheet to take among many."""
+    """This variable or sheet is taken if there are several and the user names none."""
     fits: Callable[[LabelledArray], bool]
     parameters: Collection[str] | None = None
-    """For points, the columns that must hold numbers, if they are known."""
+    """In a table of points, columns with these names must hold numbers."""
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file, and how to read it."""
+    """A source is a file, with the options that say how to read it."""
 
     path: Path
     variable: str | None = None
@@ -46,7 +46,7 @@ class Source:
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> "Source":
-        """From FILE or FILE:VARIABLE. FILE may start with ~ or file://."""
+        """Parse FILE or FILE:VARIABLE, where FILE may start with ~ or file://."""
         # Left whole, data.h5:/group/B would pass for a URL.
         inside = re.fullmatch(r"([^:]+\.\w+):(/(?!/).*)", name)
         whole = folder / local_path(f"{inside[1]}:" if inside else name)

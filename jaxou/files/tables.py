@@ -15,7 +15,7 @@ from jaxou.files.text.outline import Outline, find_outline
 
 
 def parse(content: str, wanted: Wanted, decimal: str | None = None) -> list[LabelledArray]:
-    """For each possible delimiter, the reading that fits `wanted`, or else one that does not.
+    """Return each delimiter's reading that fits `wanted`, or else one that does not fit.
 
     Numbers that only count rows or columns may be labels or data, so the caller's needs decide.
     """
@@ -39,7 +39,7 @@ def parse(content: str, wanted: Wanted, decimal: str | None = None) -> list[Labe
 
 
 class TableReader:
-    """Turns rows of cells into numbers. Only text has a delimiter, a comment and `lines`."""
+    """This turns rows of cells into numbers. A sheet has no delimiter, comment or `lines`."""
 
     def __init__(
         self,
@@ -56,7 +56,7 @@ class TableReader:
         self.margin = 0
 
     def read(self, rows: list[Row]) -> LabelledArray:
-        """The table without its footer, unless the rows that look like one are data."""
+        """Read the table without its footer, unless the rows that look like one are data."""
         self.margin = self._margin(rows)
         rows = [x for n, cells in rows if (x := Row(n, notes.trimmed(cells[self.margin :]))).cells]
         top = next((i for i, row in enumerate(rows) if any(map(is_number, row.cells))), 0)
@@ -77,7 +77,7 @@ class TableReader:
         return table
 
     def _margin(self, rows: list[Row]) -> int:
-        """The number of empty columns to the left of the table, in which only titles may stand."""
+        """Count the empty columns to the left of the table, in which only titles may stand."""
         inside = [row for row in rows if any(map(is_number, row.cells))]
         if inside and self.wanted.kind == "points":  # a parameter may head an empty column
             line, count = inside[0].line, sum(map(bool, inside[0].cells))
@@ -85,7 +85,7 @@ class TableReader:
         return min((next(j for j, x in enumerate(row.cells) if x) for row in inside), default=0)
 
     def _table(self, rows: list[Row]) -> LabelledArray:
-        """Points may always have notes. Other tables have them only if they are not plain."""
+        """Read the rows. Except in points, notes are looked for only if a plain reading fails."""
         wanted, fault = self.wanted, None
         outline = find_outline(rows, self.comment, self.delimiter, parameters=wanted.parameters)
         if wanted.kind != "points" or not outline.header:
@@ -109,7 +109,7 @@ class TableReader:
         return table._replace(rows=labels and labels[-len(table.values) :])
 
     def _plain(self, outline: Outline) -> LabelledArray:
-        """A table of numbers with at most a first column of labels."""
+        """Read a table of numbers with at most a first column of labels."""
         header, body, width = outline.header, outline.body, outline.width
         width = max(width, len(header)) if len(body) == 1 and not self.comment else width
         first, is_headed = [row.cells[0] for row in body], len(header) == width
@@ -123,7 +123,7 @@ class TableReader:
         return LabelledArray(values, first if labelled else None, names if is_named else None)
 
     def _numbers(self, body: list[Row], columns: Sequence[int], width: int = 0) -> np.ndarray:
-        """The numbers in these columns. If `width` is given, no row may have more cells."""
+        """Read the numbers in these columns. If `width` is given, no row may have more cells."""
         cells = (row.cell(j) for row in body for j in columns)
         semicolons = any(";" in line for line in self.lines.values())
         mark = self.decimal or decimal_mark(cells, semicolons)
@@ -164,7 +164,7 @@ def _adds_up(row: Row, table: LabelledArray) -> bool:
 
 
 def _with_numeric_labels(table: LabelledArray) -> Iterator[LabelledArray]:
-    """The table, then without a first row, a first column or both, where those only count."""
+    """Yield the table, and then without a first row or column that only counts 0, 1, 2, …."""
 
     def labels(numbers: np.ndarray) -> list[str] | None:
         names = [f"{x:g}" for x in numbers]

@@ -1,1 +1,1 @@
-"""Measured time series: their times, runs, gaps and labels, however they were given."""
+"""Find the times, runs, gaps and labels of measured time series, however they were given."""

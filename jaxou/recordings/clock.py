@@ -1,4 +1,4 @@
-"""From times, as numbers or as dates, to their unit and to the even grid that they lie on."""
+"""Find the unit of times, given as numbers or dates, and the even grid that they lie on."""
 
 import datetime
 import numbers
@@ -18,7 +18,7 @@ _SINCE_SECONDS |= {"micro": 1e-6, "nano": 1e-9}
 
 
 class Times(NamedTuple):
-    """The times of one run."""
+    """These are the times of one run, as numbers."""
 
     values: np.ndarray
     unit: str | None
@@ -28,7 +28,7 @@ class Times(NamedTuple):
 
 
 class Clock(NamedTuple):
-    """Either `dt` and the number of steps from each sample to the next, or `times`."""
+    """A clock has either `dt` and the number of steps between samples, or uneven `times`."""
 
     unit: str | None
     dt: float | None = None
@@ -37,7 +37,7 @@ class Clock(NamedTuple):
 
 
 def as_step(dt: Any) -> tuple[float, str | None]:
-    """A sampling interval and its unit."""
+    """Check a sampling interval, and return it with its unit if it is a duration."""
     dated = isinstance(dt, datetime.timedelta | np.timedelta64)
     if dated:
         step = float(_seconds(np.array([0 * dt, dt]))[1])
@@ -55,7 +55,7 @@ def as_step(dt: Any) -> tuple[float, str | None]:
 
 
 def as_times(given: Any, unit: str | None, what: str) -> Times:
-    """Increasing times, from numbers, dates or durations. `what` names them in messages."""
+    """Check that numbers, dates or durations increase. `what` names them in messages."""
     array = _as_array(given)
     if array.ndim != 1:
         raise ValueError(f"{what} must be a vector, not of shape {array.shape}")
@@ -76,7 +76,7 @@ def as_times(given: Any, unit: str | None, what: str) -> Times:
 
 
 def as_sortable(given: Any) -> np.ndarray:
-    """A column or an index of pandas as NumPy's numbers or dates, which may be in any order."""
+    """Convert a column or an index of pandas, in any order, to NumPy's numbers or dates."""
     array = _as_array(given)
     if array.dtype.kind == "O" and any(map(_is_date, array[:1])):
         array = np.rint(1e6 * _seconds(array)).astype("m8[us]")
@@ -86,7 +86,7 @@ def as_sortable(given: Any) -> np.ndarray:
 
 
 def as_clock(runs: Sequence[Times]) -> Clock:
-    """The grid that the times of all runs share, if there is one."""
+    """Find the even grid that the times of all runs share, or else keep them as they are."""
     if len({(run.unit, run.is_dated) for run in runs}) > 1:
         raise ValueError("the times of all runs must have the same unit, or all be dates")
     unit, dated = runs[0].unit, runs[0].is_dated
@@ -120,12 +120,12 @@ def _as_array(given: Any) -> np.ndarray:
 
 
 def _is_date(value: Any) -> bool:
-    """Also the dates of cftime, and pandas' own."""
+    """Whether a value is a date or a duration of Python, pandas or cftime."""
     return isinstance(value, datetime.date | datetime.timedelta) or hasattr(value, "calendar")
 
 
 def _seconds(dates: np.ndarray) -> np.ndarray:
-    """Since the first."""
+    """Count the seconds from the first date to each."""
     if dates.dtype.kind == "O":
         if getattr(dates[0], "tzinfo", None):  # within one zone, Python subtracts wall clocks
             dates = np.array([date.astimezone(datetime.UTC) for date in dates])
@@ -160,12 +160,12 @@ def _check_order(values: np.ndarray, given: np.ndarray, what: str) -> None:
 
 
 def _whole(ratio: float, tolerance: float) -> int:
-    """The nearest whole number, or 0 if it is not near."""
+    """Round to the nearest whole number, or return 0 if that is not within the tolerance."""
     return round(ratio) if abs(ratio - round(ratio)) <= tolerance * ratio else 0
 
 
 def _in_own_unit(seconds: float) -> tuple[float, str]:
-    """In the largest unit of which it is a whole number."""
+    """Express a duration in the largest unit of which it is a whole number."""
     for name, size in _SECONDS.items():
         if count := _whole(seconds / size, 1e-9):
             return float(count), name
@@ -173,7 +173,7 @@ def _in_own_unit(seconds: float) -> tuple[float, str]:
 
 
 def _on_the_calendar(seconds: float, error: float) -> tuple[float, str]:
-    """A mean step in its unit. Steps that vary by `error` are months, or days with summer time."""
+    """Give a mean step its unit. Steps that vary are months, or days with summer time."""
     days, hours = seconds / _SECONDS["day"], error / _SECONDS["hour"]
     if hours > 2 and (months := _whole(days / _MONTH, 0.015)):
         return (months, "month") if months % 12 else (months // 12, "year")
@@ -202,7 +202,7 @@ def _is_rounded(runs: Sequence[Times], errors: np.ndarray, ends: np.ndarray, dt:
 
 
 def _last_digits(times: np.ndarray, largest: float) -> list[float]:
-    """The last digit's worth, if times were printed to fixed decimals or to significant digits."""
+    """Find the rounding unit of times that were printed with a fixed number of digits."""
     times = times[times != 0]
     top = 10 ** np.floor(np.log10(largest))
     found = []

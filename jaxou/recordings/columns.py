@@ -38,7 +38,7 @@ class ColumnError(ValueError):
 
 
 class CellKind(enum.Enum):
-    """What a cell, or most of a column, holds."""
+    """This tells what a cell, or most of a column, holds."""
 
     NUMBERS = enum.auto()
     DATES = enum.auto()
@@ -52,7 +52,7 @@ class CellKind(enum.Enum):
 
 
 class RecordedColumn(NamedTuple):
-    """What is known of a column before all of it is read. Its name may be empty."""
+    """This is what is known of a column before all of it is read. Its name may be empty."""
 
     name: str
     kind: CellKind
@@ -62,7 +62,7 @@ class RecordedColumn(NamedTuple):
 
 
 class ColumnChoice(NamedTuple):
-    """The columns that the user named, and through which function or command."""
+    """This holds the columns that the user named, and the function or command they used."""
 
     columns: ColumnNames = None
     time: ColumnNames = None
@@ -70,12 +70,12 @@ class ColumnChoice(NamedTuple):
     caller: Literal["command", "read_recording", "fit"] = "command"
 
     def option(self, name: str) -> str:
-        """An option as this user would write it, for messages."""
+        """Spell an option as this user would write it, for a message."""
         return f"--{name}" if self.caller == "command" else f"{name}="
 
 
 class Roles(NamedTuple):
-    """The positions of the columns in use. A time or a track may be spread over several."""
+    """These are the positions of the columns in use. A time or a track may take several."""
 
     variables: list[int]
     time: list[int]
@@ -83,12 +83,12 @@ class Roles(NamedTuple):
 
 
 def is_time_name(name: object) -> bool:
-    """A capital T is a temperature."""
+    """Whether a heading names a time. A capital T does not, since it is a temperature."""
     return bool(_TIME.fullmatch(str(name).strip()))
 
 
 def is_count_name(name: object) -> bool:
-    """Of two names for time, one that only counts."""
+    """Whether a name for time only counts, as `frame` does, so that another is preferred."""
     return bool(re.search("frame|step|index|year", str(name), re.IGNORECASE))
 
 
@@ -104,7 +104,7 @@ def unit_in(name: object) -> str | None:
 
 
 def name_of(columns: Sequence[RecordedColumn], j: int) -> str:
-    """Its heading, or else its position. Equal headings are told apart."""
+    """Name a column by its heading, or else its position. Equal headings are told apart."""
     name = columns[j].name
     if name and sum(column.name == name for column in columns) > 1:
         return f"{name} ({j + 1})"
@@ -112,13 +112,13 @@ def name_of(columns: Sequence[RecordedColumn], j: int) -> str:
 
 
 def choose(columns: Sequence[RecordedColumn], choice: ColumnChoice) -> Roles:
-    """What the user did not say follows from the headings and the first rows."""
+    """Give the columns their roles: as the user said, or else by headings and first rows."""
     variables, time, track = (_named(columns, x) for x in choice[:3])
     for j in {*variables} & {*time, *track} | {*time} & {*track}:
         raise ColumnError(f"the column {name_of(columns, j)!r} is given for two purposes")
     free = [j for j in range(len(columns)) if j not in {*variables, *time, *track}]
     track = track or [j for j in free if _is_track(columns[j])][:1]
-    clocks = [j for j in free if j not in track and _is_time(columns, j, bool(track))]
+    clocks = [j for j in free if j not in track and is_time_column(columns, j, bool(track))]
     time = time or _time_among(columns, clocks)
     variables = variables or [
         j for j in free if j not in {*clocks, *track} and _is_variable(columns, j)
@@ -129,7 +129,7 @@ def choose(columns: Sequence[RecordedColumn], choice: ColumnChoice) -> Roles:
 
 
 def words_of(listed: ColumnNames) -> list[str]:
-    """The entries of a list of columns, as text."""
+    """Split a list of columns into its entries, as text."""
     if listed is None:
         return []
     return (
@@ -140,7 +140,7 @@ def words_of(listed: ColumnNames) -> list[str]:
 
 
 def _named(columns: Sequence[RecordedColumn], listed: ColumnNames) -> list[int]:
-    """The positions of the columns that the user listed."""
+    """Find the positions of the columns that the user listed."""
     names = [name_of(columns, j) for j in range(len(columns))]
     folded = [name.casefold() for name in names]
     has_numeric_headings = any(column.name.isdecimal() for column in columns)
@@ -177,16 +177,19 @@ def _in_full(name: str) -> str:
     return _SHORT.get(name.lower(), name.lower())
 
 
-def _is_time(columns: Sequence[RecordedColumn], j: int, has_tracks: bool) -> bool:
+def is_time_column(columns: Sequence[RecordedColumn], j: int, has_tracks: bool) -> bool:
+    """Whether column j holds times or part of a date, by its heading and its first rows."""
     name, kind, peek, _ = columns[j]
     if kind not in (CellKind.NUMBERS, CellKind.COORDINATE):
         return kind in (CellKind.DATES, CellKind.CLOCK)
     if _in_full(name) in CALENDAR and {"year", "month"} <= {_in_full(x.name) for x in columns}:
-        return True
+        return not (peek() % 1 > 0).any() or (
+            is_time_name(name) and bool((np.diff(peek()) > 0).all())
+        )
     if not (is_time_name(name) or (j == 0 and not name and any(x.name for x in columns))):
         return False
     steps = np.diff(peek())
-    if not name and not (peek() % 1 > 0).any():  # the row numbers of pandas and R
+    if not name and not (peek() % 1 > 0).any():  # pandas and R number their rows so
         return False
     # A variable that only shares the name goes down as often as up. So may the times of tracks,
     # but those come from a grid.

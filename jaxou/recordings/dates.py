@@ -1,4 +1,4 @@
-"""Dates and times of day, however they were written."""
+"""Read dates and times of day from text. pandas is loaded only when a column is read."""
 
 import contextlib
 import datetime
@@ -25,7 +25,7 @@ _EPOCH = np.datetime64(0, "us")
 
 
 def kind_of(cell: str) -> CellKind:
-    """DATES, CLOCK or TEXT, for a cell that is not a number."""
+    """Tell whether a cell that is not a number is a date, a time of day or other text."""
     match = _STAMP.fullmatch(cell) if len(cell) < 60 and re.search(r"\d", cell) else None
     if match and not match["date"]:
         return CellKind.CLOCK if match["h"] else CellKind.TEXT
@@ -33,7 +33,7 @@ def kind_of(cell: str) -> CellKind:
 
 
 def parse(cells: Any) -> np.ndarray:
-    """Of shape (cells, 2): read with the day first, and with the month first. NaT where that fails.
+    """Read each date with the day first and with the month first, as (cells, 2) with NaT.
 
     A time of day with no date falls on the first day of 1970.
     """
@@ -72,7 +72,7 @@ def _first_that_fits(plain: str, formats: list[str]) -> datetime.datetime | None
 
 
 def joined(parts: Sequence[np.ndarray], names: Sequence[str]) -> np.ndarray:
-    """The times in one column, in a date and a time of day, or in a year, a month and so on."""
+    """Make times from one column, from a date and an hour, or from a year, a month and so on."""
     import pandas
 
     if all(part.dtype.kind == "M" for part in parts):
@@ -92,11 +92,11 @@ def joined(parts: Sequence[np.ndarray], names: Sequence[str]) -> np.ndarray:
 
 
 def _from_digits(numbers: np.ndarray) -> np.ndarray:
-    """Dates such as 20240131 or 202401. A counter would soon pass through a month 13."""
+    """Read numbers such as 20240131 or 202401 as dates, unless one is not a valid date."""
     import pandas
 
     for scale in (1, 100):
-        if 1700_00_00 < scale * numbers.min() <= scale * numbers.max() < 2200_00_00:
+        if 1700_00_00 < scale * float(numbers.min()) <= scale * float(numbers.max()) < 2200_00_00:
             digits = scale * numbers + (scale > 1)
             fields = {"year": digits // 10**4, "month": digits // 100 % 100, "day": digits % 100}
             stamps = pandas.to_datetime(fields, errors="coerce")
@@ -106,7 +106,7 @@ def _from_digits(numbers: np.ndarray) -> np.ndarray:
 
 
 def _in_one_order(readings: np.ndarray) -> np.ndarray:
-    """The order that reads every date, or else the only one that gives even steps."""
+    """Take the order of day and month that reads every date, or else gives even steps."""
     written = ~np.isnat(readings).all(axis=1)
     whole = [x for x in readings.T if not np.isnat(x[written]).any()]
     if not whole:

@@ -17,6 +17,7 @@ from jaxou.recordings.columns import (
     Roles,
     choose,
     is_run_name,
+    is_time_column,
     is_time_name,
     unit_in,
 )
@@ -30,7 +31,7 @@ _NUMBER = re.compile(r"[-+−]?[\d.,]*\d\.?([eEdD][-+]?\d+)?")
 
 
 def runs_of(x: Any, time: str | None, has_dt: bool, has_times: bool) -> list[Run]:
-    """The runs of x. `time` may name its column of times; `has_times` says they come separately."""
+    """Split x into runs. `time` may name its times; `has_times` says they come separately."""
     frame = x if x.ndim == 2 else x.to_frame("x0" if x.name is None else x.name)
     names = [" ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
     levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
@@ -88,7 +89,7 @@ def runs_of(x: Any, time: str | None, has_dt: bool, has_times: bool) -> list[Run
 
 
 def _column(name: str, cells: Any) -> RecordedColumn:
-    """Text that is mostly numbers counts as numbers, so that a fault in it is reported."""
+    """Describe a column. Text that is mostly numbers counts as such, so faults are reported."""
     kind = CellKind.NUMBERS
     if is_dated(cells.array):
         kind = CellKind.DATES
@@ -108,7 +109,7 @@ def _column(name: str, cells: Any) -> RecordedColumn:
 
 
 def _kind_of(word: str) -> CellKind:
-    """A word with one mark, such as 3.2024, is a number and not a month."""
+    """Tell what a word is. With a single point, as in 3.2024, it is a number and not a month."""
     is_number = _NUMBER.fullmatch(word) and word.count(".") < 2
     return CellKind.NUMBERS if is_number else dates.kind_of(word)
 
@@ -116,45 +117,40 @@ def _kind_of(word: str) -> CellKind:
 def _roles(
     columns: list[RecordedColumn], cells: list[Any], time: str | None, index: Any, is_given: bool
 ) -> Roles:
-    """Choose the columns as in a file.
+    """Choose the columns as in a file, and warn of any left out that could be a variable.
 
     If the times are given (`is_given`) and all else is numbers, the caller has already picked the
     variables. Then a column that fluctuates is one of them, even if it is headed `cases` or
-    `particles`.
+    `particles`, unless it is needed to tell apart runs whose times start again.
     """
     if len(columns) == 1 and time is None:
         return Roles([0], [], [])
-    choice = _CHOICE._replace(time=None if time is None else [time])
-    numbers = [j for j, x in enumerate(columns) if _holds_numbers(cells[j]) and x.name != time]
-    others = [j for j, x in enumerate(columns) if j not in numbers and x.name != time]
-    dated = [j for j in others if cells[j].dtype.kind in "Mm"]
-    unnamed = [*columns]
-    if others == dated and (is_given or dated):
-        clocks = [cells[j] for j, x in enumerate(columns) if x.name == time or j in dated]
-        clocks = clocks or ([] if index is None else [index])
-        clocks = clocks or [
-            cells[j] for j in numbers if is_time_name(columns[j].name) and not _fluctuates(cells[j])
+    names, seen = [column.name for column in columns], [*columns]
+    clocks = [j for j, name in enumerate(names) if name == time or cells[j].dtype.kind in "Mm"]
+    numbers = [j for j in range(len(names)) if j not in clocks and _holds_numbers(cells[j])]
+    if len(clocks + numbers) == len(names) and (is_given or clocks):
+        times = [cells[j] for j in clocks] or ([] if index is None else [index])
+        times = times or [
+            cells[j] for j in numbers if is_time_name(names[j]) and is_time_column(columns, j, True)
         ]
-        restarts = any(not (x.is_monotonic_increasing and x.is_unique) for x in clocks)
+        restarts = not all(x.is_monotonic_increasing and x.is_unique for x in times)
         for j in numbers:
-            name = columns[j].name
-            if (is_note_name(name) or (is_run_name(name) and not restarts)) and _fluctuates(
-                cells[j]
-            ):
-                unnamed[j] = columns[j]._replace(name=f"variable {name}")
-    roles = choose(unnamed, choice)
+            if names[j] in ("", "index"):  # row numbers seldom go down
+                is_variable = 4 * sum(np.diff(columns[j].peek()) < 0) > len(columns[j].peek())
+            else:
+                is_label = is_note_name(names[j]) or (is_run_name(names[j]) and not restarts)
+                is_variable = is_label and _fluctuates(cells[j])
+            if is_variable:
+                seen[j] = columns[j]._replace(name="variable")
+    roles = choose(seen, _CHOICE._replace(time=None if time is None else [time]))
     filled = [j for j in roles.variables if not np.isnan(columns[j].peek()[0]) or cells[j].count()]
     roles = roles._replace(variables=filled or roles.variables)
     for j in sorted({*numbers} - {*roles.variables, *roles.time, *roles.track}):
-        name, is_empty = columns[j].name, not cells[j].count()
-        is_note = is_note_name(name)
-        if (
-            (not is_note and not name.startswith("Unnamed: "))
-            if is_empty
-            else (is_note and _fluctuates(cells[j]))
-        ):
-            cause = "every value in it is missing" if is_empty else "its heading marks it as notes"
-            warnings.warn(f"the column {name} is left out, since {cause}", stacklevel=6)
+        left_out, is_note = f"the column {names[j]} is left out, since", is_note_name(names[j])
+        if is_note and _fluctuates(cells[j]):
+            warnings.warn(f"{left_out} its heading marks it as notes", stacklevel=6)
+        elif not (is_note or cells[j].count() or names[j].startswith("Unnamed: ")):
+            warnings.warn(f"{left_out} every value in it is missing", stacklevel=6)
     return roles
 
 
@@ -173,7 +169,7 @@ def _holds_numbers(cells: Any) -> bool:
 
 
 def _values(frame: Any) -> np.ndarray:
-    """The numbers in float64, which are not copied if they already are."""
+    """Convert the columns to float64, without a copy if they already are."""
     for name, cells in frame.items():
         if not _holds_numbers(cells):
             words = [*map(str, cells.dropna())]
@@ -190,7 +186,7 @@ def _values(frame: Any) -> np.ndarray:
 
 
 def _times(cells: Any, column: RecordedColumn) -> np.ndarray:
-    """A column of times as numbers or dates. Dates in text are read as they are in a file."""
+    """Convert a column of times to numbers or dates. Text is read as it is in a file."""
     if is_dated(cells.array) or _holds_numbers(cells):
         return clock.as_sortable(cells)
     readings = dates.parse(cells.astype(object).map(str, na_action="ignore"))

@@ -11,7 +11,7 @@ from jaxou.recordings.runs import Run
 
 
 def unit_of(times: Any) -> str | None:
-    """From the attributes of a coordinate, or from a name such as `time (ms)`."""
+    """Find the unit in the attributes of a coordinate, or in a name such as `time (ms)`."""
     if unit := getattr(times, "attrs", {}).get("units"):
         return str(unit)
     return unit_in(getattr(times, "name", None))
@@ -25,7 +25,7 @@ def is_dated(labels: Any) -> bool:
 
 
 def runs_of(x: Any, time: str | None, has_dt: bool) -> Iterator[Run]:
-    """The runs of a DataArray or a Dataset. `time` may name the coordinate of the times."""
+    """Yield the runs of a DataArray or a Dataset. `time` may name the coordinate of times."""
     if time is not None:
         if time not in x.coords and time not in getattr(x, "data_vars", ()):
             raise ValueError(
@@ -63,7 +63,7 @@ def _time_dimension(x: Any) -> Any:
 
 
 def _time_coordinate(x: Any, along: Any, has_dt: bool) -> Any:
-    """Dates come first, then times, then counts of frames, then the dimension's own numbers."""
+    """Choose the times: dates first, then times, counts of frames, and the dimension itself."""
 
     def merit(name: Any) -> tuple[bool, ...]:
         named, own = is_time_name(name), name == along
@@ -75,7 +75,7 @@ def _time_coordinate(x: Any, along: Any, has_dt: bool) -> Any:
 
 
 def _as_array(dataset: Any, along: Any) -> Any:
-    """The variables that hold numbers along time, side by side."""
+    """Put the variables that hold numbers along time side by side in one array."""
     bounds = {c.attrs.get("bounds", c.encoding.get("bounds")) for c in dataset.coords.values()}
     names = [
         name

@@ -1,4 +1,4 @@
-"""What `fit` is given, as runs of numbers with their times."""
+"""Check what `fit` is given, and convert it to runs of numbers with their times."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -17,21 +17,21 @@ _LONGEST_GAP = 1024
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """Independent runs of the same N variables. Exactly one of `dt` and `times` is set."""
+    """A recording has independent runs of N variables, and either `dt` or `times`."""
 
     runs: tuple[np.ndarray, ...]
-    """Each of shape (samples, N), in float64, with NaN where a value is missing.
+    """Each has the shape (samples, N), in float64, with NaN where a value is missing.
 
     They may be the caller's own arrays, in any memory order, so nothing may write to them.
     """
     dt: float | None
-    """The step of an even grid. Gaps in it are rows of NaN, or breaks between runs."""
+    """This is the step of an even grid. Gaps in it are rows of NaN, or breaks between runs."""
     times: tuple[np.ndarray, ...] | None
-    """For each run, its increasing times, if they are uneven."""
+    """If the sampling is uneven, each run has its increasing times here."""
     names: tuple[str, ...]
     time_unit: str | None
     labels: Labels | None
-    """The names, if they came with the recording."""
+    """These are the names again, if they came with the data and should label the process."""
     notes: tuple[str, ...] = ()
     """These tell which columns of a file were chosen, and what was left out."""
 
@@ -65,7 +65,7 @@ def as_recording(x: Any, dt: Any = None, times: Any = None) -> Recording:
 
 
 def assemble(runs: Sequence[Run], dt: Any) -> Recording:
-    """With both times and `dt`, the times show the gaps, and `dt` is the length of their step."""
+    """Check the runs and put them on one clock. Beside `dt`, times only show the gaps."""
     runs = [run._replace(values=_numbers(run.values)) for run in runs]
     runs = [run for run in runs if len(run.values)]
     if not runs:
@@ -110,7 +110,7 @@ def assemble(runs: Sequence[Run], dt: Any) -> Recording:
 
 
 def _labels(names: tuple[str, ...]) -> Labels | None:
-    """One variable needs none, and 0, 1, 2, … are what pandas calls columns that have none."""
+    """Turn names into labels. One variable needs none, and 0, 1, 2, … stay numbers."""
     numbers = range(len(names))
     return None if len(names) == 1 else numbers if names == (*map(str, numbers),) else names
 
@@ -131,7 +131,7 @@ def _runs(x: Any, column: str | None, has_dt: bool, has_times: bool) -> list[Run
 
 
 def _is_list_of_runs(items: Sequence[Any]) -> bool:
-    """Otherwise it is a list of numbers, or of rows."""
+    """Whether x is a list of separate runs, and not the rows of one run."""
     if not items or not all(hasattr(item, "__len__") and np.iterable(item) for item in items):
         return False
     if isinstance(items[0], str):
@@ -152,7 +152,7 @@ def _is_list_of_runs(items: Sequence[Any]) -> bool:
 
 
 def _numbers(x: Any) -> np.ndarray:
-    """In float64, with at least two axes."""
+    """Convert x to an array of float64 with at least two axes."""
     if isinstance(x, str) or hasattr(x, "__fspath__"):
         raise TypeError(
             "x must hold the samples; jaxou.read_recording(path) reads a file, and so does the "
@@ -180,8 +180,9 @@ def _with_times(runs: list[Run], times: Any) -> list[Run]:
         raise ValueError("times must give the time of each sample; give one interval as dt")
     each = [*times] if np.ndim(next(iter(times), 0)) else [times] * len(runs)
     rows = [run.rows for run in runs if run.rows is not None]
-    if len(rows) == len(runs) > 1 and each[0] is times and len(times) == sum(map(len, rows)):
-        each = [times.take(i) if hasattr(times, "take") else np.take(times, i) for i in rows]
+    if len(rows) == len(runs) > 1 and each[0] is times and len(each[0]) == sum(map(len, rows)):
+        column = each[0] if hasattr(times, "take") else np.asarray(times)
+        each = [column.take(i) for i in rows]
     if len(each) != len(runs):
         raise ValueError(
             f"times must be one vector, or one for each run, not {len(each)} for {len(runs)}"
@@ -191,7 +192,7 @@ def _with_times(runs: list[Run], times: Any) -> list[Run]:
 
 
 def _aligned(runs: Sequence[Run]) -> tuple[tuple[str, ...], list[np.ndarray]]:
-    """The names, and the values with their columns in that order."""
+    """Return the variables' names, and each run's values with its columns in that order."""
     N = runs[0].values.shape[1]
     if not N:
         raise ValueError("x has no variables")
@@ -231,7 +232,7 @@ def _check_values(runs: list[np.ndarray], names: tuple[str, ...]) -> None:
 
 
 def _on_grid(runs: list[np.ndarray], counts: list[np.ndarray]) -> Iterator[np.ndarray]:
-    """Gaps become rows of NaN, which at most double the rows. Longer ones end a run."""
+    """Fill gaps with rows of NaN, at most doubling the rows. A longer gap ends a run."""
     gaps = np.concatenate([steps[steps > 1] for steps in counts])
     longest, room = _LONGEST_GAP, sum(map(len, runs))
     while (gaps[gaps <= longest] - 1).sum() > room:

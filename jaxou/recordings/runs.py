@@ -11,7 +11,7 @@ from jaxou.recordings.columns import ColumnChoice, RecordedColumn, Roles, name_o
 
 
 class Run(NamedTuple):
-    """One run as it was given, before its values and times are checked."""
+    """This is one run as it was given, before its values and times are checked."""
 
     values: Any
     names: tuple[str, ...] | None = None
@@ -20,11 +20,11 @@ class Run(NamedTuple):
     skips_rows: bool = False
     """Whether an index that only numbers the rows shows that some were dropped or moved."""
     rows: np.ndarray | None = None
-    """The positions of its samples, if it is one of several runs in a table."""
+    """If it is one of several untimed runs in a table, its samples are in these rows."""
 
 
 class SampleTable(NamedTuple):
-    """The columns of a file or a DataFrame that are in use, with a row for each sample."""
+    """This holds the columns in use of a file or a DataFrame, with a row for each sample."""
 
     columns: list[RecordedColumn]
     roles: Roles
@@ -40,7 +40,7 @@ class SampleTable(NamedTuple):
 
 
 def split_runs(table: SampleTable, choice: ColumnChoice, has_dt: bool) -> list[Run]:
-    """The runs in a table. Beside `dt`, times only show the gaps, so faulty ones get a warning."""
+    """Split a table into runs. Beside `dt`, faulty times are ignored with a warning."""
     if not table.time:
         return _split(table, None, choice)
     try:
@@ -55,7 +55,7 @@ def split_runs(table: SampleTable, choice: ColumnChoice, has_dt: bool) -> list[R
 
 
 def _split(table: SampleTable, times: np.ndarray | None, choice: ColumnChoice) -> list[Run]:
-    """Within a track, rows may come in any order. Otherwise they may only run backwards."""
+    """Sort each track by time. A table with no tracks may only run forwards or backwards."""
     columns, roles, values, _, track, _ = table
     rows = _samples(table, times, trims=choice.caller != "fit")
     starts = np.empty(0, int)
@@ -92,7 +92,7 @@ def _split(table: SampleTable, times: np.ndarray | None, choice: ColumnChoice) -
 
 
 def _samples(table: SampleTable, times: np.ndarray | None, trims: bool) -> np.ndarray:
-    """The rows that are samples, with or without values."""
+    """Find the rows that are samples, even if their values are missing."""
     values = table.values
     if (infinite := np.isinf(values).any(axis=1)).any():
         row = infinite.argmax()

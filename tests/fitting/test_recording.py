@@ -97,7 +97,7 @@ def test_a_column_of_tracks_splits_a_data_frame(given, labels):
     assert_array_equal(as_recording(frame.set_index("t"), given.get("dt")).runs, recording.runs)
 
 
-@pytest.mark.parametrize("name", ["particles", "cases", "t", "step"])
+@pytest.mark.parametrize("name", ["particles", "cases", "t", "step", "index"])
 @pytest.mark.parametrize("given", [{"dt": 0.25}, {"times": T}])
 def test_a_variable_may_be_named_like_tracks_notes_or_times(name, given):
     counts = np.random.default_rng(0).poisson(20, 60)

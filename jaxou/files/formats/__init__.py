@@ -1,1 +1,1 @@
-"""One reader for each binary format, and the choice among them."""
+"""Each binary format has its reader here, and `arrays` chooses among them."""

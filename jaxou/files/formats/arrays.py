@@ -18,7 +18,7 @@ from jaxou.files.text.encoding import decode
 Taken = TypeVar("Taken")
 
 _NOT_READ = "this format is not read; save it as .npy, .npz, .mat, HDF5, netCDF, .xlsx or CSV"
-# Pickles, old and encrypted workbooks, bzip2, xz, Zstandard, Parquet and HDF4.
+# These bytes start pickles, old or encrypted workbooks, bzip2, xz, Zstandard, Parquet and HDF4.
 _OTHER_FORMATS = (
     *(b"\x80", b"\xd0\xcf\x11\xe0", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"),
     *(b"PAR1\x15", b"\x0e\x03\x13\x01"),
@@ -26,14 +26,14 @@ _OTHER_FORMATS = (
 
 
 def read(source: Source, wanted: Wanted) -> list[LabelledArray]:
-    """The readings of a file, likeliest first."""
+    """Return the possible readings of a file as an array, the likeliest first."""
     return read_with(source, wanted, lambda *given: [variables.table(*given)])
 
 
 def read_with(
     source: Source, wanted: Wanted, take: Callable[[Variables, Source, Wanted], Taken]
 ) -> list[LabelledArray] | Taken:
-    """The readings of text or of a sheet, or what `take` makes of a file of variables."""
+    """Read text or a sheet as a table, or hand the variables of a binary file to `take`."""
     try:
         with (
             source.path.open("rb") as file,
@@ -54,7 +54,7 @@ def read_with(
 def opened(
     file: IO[bytes], source: Source, usual: str
 ) -> Iterator[Variables | list[Row] | IO[bytes]]:
-    """The variables of a binary file, the rows of a sheet, or a stream of text."""
+    """Open a file as its named variables, the rows of a sheet, or a stream of text."""
     if not file.seekable():
         raise RefusedError("a pipe cannot be read; save its contents to a file")
     head = file.read(520)
@@ -113,7 +113,7 @@ def _bounded(stream: IO[bytes]) -> bytes:
 
 
 def _is_hdf5(file: IO[bytes]) -> bool:
-    """The signature stands at 0, or after a header of 512, 1024, 2048 … bytes."""
+    """Look for the signature of HDF5 at byte 0, 512, 1024, 2048 and so on."""
     offset, size = 0, file.seek(0, io.SEEK_END)
     while offset < size:
         file.seek(offset)

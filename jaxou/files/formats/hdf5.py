@@ -1,4 +1,4 @@
-"""The datasets of an HDF5 file. Nothing is read from another file, or unpacked without a bound."""
+"""Read the datasets of an HDF5 file, never from another file and never without a size limit."""
 
 import contextlib
 import math
@@ -19,16 +19,16 @@ _ELSEWHERE = "and other files are never read; name the file that holds the numbe
 
 
 def walk(file: h5py.File) -> dict[str, Any]:
-    """Each path's dataset or group, or the reason why it is not read."""
+    """Map each path to its dataset or group, or to the reason why it is not read."""
     found: dict[str, Any] = {}
     aliases, seen, waiting = {}, {file["/"].id}, [("", file["/"])]
     while waiting:
         prefix, group = waiting.pop()
         for name in group:
             link, path = group.get(name, getlink=True), prefix + name
-            if path in ("#refs#", "#subsystem#"):  # MATLAB's own
+            if path in ("#refs#", "#subsystem#"):  # these hold MATLAB's own bookkeeping
                 continue
-            if isinstance(link, h5py.SoftLink):  # followed by hand, as it may lead out of the file
+            if isinstance(link, h5py.SoftLink):  # h5py could follow it out of the file
                 aliases[path] = posixpath.normpath(posixpath.join("/", prefix, link.path))[1:]
             elif not isinstance(link, h5py.HardLink):
                 found[path] = f"{path} is an external link, {_ELSEWHERE}"
@@ -76,7 +76,7 @@ def _obstacle(dataset: h5py.Dataset) -> str | None:
 
 
 def _check_chunks(dataset: h5py.Dataset, count: int) -> None:
-    """A chunk is unpacked whole, however little of it the dataset uses."""
+    """Refuse huge chunks, since one is unpacked whole however little of it is used."""
     limits.check_size(dataset.chunks, dataset.dtype.itemsize, "the shape of its chunks")
     numbers = math.prod(dataset.chunks)
     if count > _MOST_CHUNKS or count * numbers > 8 * limits.most_numbers():

@@ -1,4 +1,4 @@
-"""MATLAB's .mat files: SciPy reads up to version 7, and version 7.3 is HDF5."""
+"""Read MATLAB's .mat files, through SciPy up to version 7 and as HDF5 in version 7.3."""
 
 import contextlib
 import zlib
@@ -45,7 +45,7 @@ def classic(file: IO[bytes]) -> Variables:
 
 @contextlib.contextmanager
 def hierarchical(path: Path) -> Iterator[Variables]:
-    """The fields of a struct are the variables of a group."""
+    """Open a file of version 7.3, with the fields of a struct as the variables of a group."""
     import h5py
 
     from jaxou.files.formats import hdf5
@@ -71,11 +71,11 @@ def _not_an_array(name: str, kind: str) -> str:
 
 
 def _check_cell(file: IO[bytes], name: str) -> None:
-    """The shape of a cell array does not tell how much it holds."""
+    """Refuse a cell array that unpacks to too much, which its shape does not reveal."""
     file.seek(0)
     alone = dict(scipy.io.matlab.varmats_from_mat(file))[name].getvalue()
-    body = alone[136:]  # after the file's header and the variable's tag
-    if 15 in (alone[128], alone[131]):  # compressed, in either byte order
+    body = alone[136:]  # this skips the file's header and the variable's tag
+    if 15 in (alone[128], alone[131]):  # the type 15, in either byte order, is compressed
         body = zlib.decompressobj().decompress(body, limits.MOST_TEXT + 1)
     limits.check_text(len(body), "a cell array")
 

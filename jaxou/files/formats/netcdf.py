@@ -1,4 +1,4 @@
-"""netCDF 3, and HDF5 files with or without the conventions of netCDF 4.
+"""Read netCDF 3, and HDF5 files with or without the conventions of netCDF 4.
 
 xarray is not used: it loads every coordinate, of any size, and follows links to other files.
 """
@@ -15,7 +15,7 @@ from jaxou.files import limits
 from jaxou.files.formats.variables import Variable, Variables, refused, strings
 from jaxou.files.text.encoding import decode_label
 
-# What netCDF leaves where nothing was written, unless the variable has its own _FillValue.
+# netCDF leaves these where nothing was written, unless the variable has its own _FillValue.
 _DEFAULT_FILLS = {
     "i2": -32767,
     "u2": 65535,
@@ -81,7 +81,7 @@ def _variable(
     dims: tuple[str, ...],
     attributes: Mapping[str, Any],
 ) -> Variable:
-    if dtype == "S1" and dims and shape:  # characters, along the last dimension
+    if dtype == "S1" and dims and shape:  # the characters run along the last dimension
 
         def words() -> np.ndarray:
             return strings(np.ascontiguousarray(load()).view(f"S{shape[-1]}")[..., 0])
@@ -96,7 +96,7 @@ def _variable(
 
 
 def _unpacked(stored: np.ndarray, attributes: Mapping[str, Any], is_netcdf: bool) -> np.ndarray:
-    """stored × scale_factor + add_offset, and NaN for what is missing, as in the CF conventions."""
+    """Compute stored × scale_factor + add_offset, with NaN for missing values, as CF defines."""
     if stored.dtype.kind not in "iuf":
         return stored
     default: Any = _DEFAULT_FILLS.get(stored.dtype.str[1:], []) if is_netcdf else []

@@ -1,4 +1,4 @@
-"""NumPy's .npy and .npz, and SciPy's sparse .npz. No pickle is ever loaded."""
+"""Read NumPy's .npy and .npz, and SciPy's sparse .npz. No pickle is ever loaded."""
 
 import zipfile
 from functools import partial

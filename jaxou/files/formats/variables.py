@@ -1,4 +1,4 @@
-"""From the named arrays of a binary file to one table, or to the columns of a list of points."""
+"""Turn the named arrays of a binary file into one array, or into a list of points."""
 
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -15,23 +15,23 @@ from jaxou.files.text.encoding import decode_label
 
 
 class Variable(NamedTuple):
-    """An array that has not been read yet. `load` checks its size first."""
+    """A variable is an array that has not been read yet. `load` checks its size first."""
 
     shape: tuple[int, ...]
     load: Callable[[], Any]
     is_text: bool = False
     dims: tuple[str, ...] = ()
-    """In netCDF, the paths of its dimensions."""
+    """In netCDF, these are the paths of its dimensions."""
     attributes: Mapping[str, str] = MappingProxyType({})
-    """Those of netCDF's attributes that tell what it is for."""
+    """These are the netCDF attributes that tell what it is for, such as its units."""
 
 
 Variables = Mapping[str, Variable]
-"""By path, with a slash after each group."""
+"""Variables are listed by their paths, which have a slash after each group."""
 
 
 def refused(reason: str) -> Variable:
-    """A variable that is an error only if it is asked for."""
+    """Make a variable that raises an error only if it is loaded."""
 
     def load() -> None:
         raise RefusedError(reason)
@@ -42,7 +42,7 @@ def refused(reason: str) -> Variable:
 def choose(
     names: Collection[str], likely: Collection[str], source: Source, usual: str, noun: str
 ) -> str:
-    """The name that the user gave, or else the only likely one, or else the usual one."""
+    """Take the name that the user gave, or else the only likely one, or else the usual one."""
     name = source.variable or (next(iter(likely)) if len(likely) == 1 else usual)
     if name in names:
         return name
@@ -53,7 +53,7 @@ def choose(
 
 
 def table(variables: Variables, source: Source, wanted: Wanted) -> LabelledArray:
-    """One array, with the labels of its last two dimensions."""
+    """Load one array, with the labels of its last two dimensions."""
     path = path_in(variables, source)
     if path not in variables:
         group = group_at(variables, path, source)
@@ -69,7 +69,7 @@ def table(variables: Variables, source: Source, wanted: Wanted) -> LabelledArray
 def columns(
     variables: Variables, source: Source, wanted: Wanted
 ) -> tuple[dict[str, np.ndarray], list[str] | None]:
-    """A column for each variable of a group, or for each field of a table; and the row labels."""
+    """Load the variables of a group, or the fields of a table, as columns with row labels."""
     path = path_in(variables, source)
     if not source.variable and wanted.usual in {name.partition("/")[0] for name in variables}:
         path = wanted.usual + "/" * (wanted.usual not in variables)
@@ -100,7 +100,7 @@ def columns(
 
 
 def strings(array: np.ndarray) -> np.ndarray:
-    """Text of any storage as an array of `str` objects."""
+    """Convert text, however it is stored, to an array of `str` objects."""
     cells = array.ravel().tolist()
     limits.check_text(sum(map(len, cells)))
     words = [decode_label(x) if isinstance(x, bytes) else x for x in cells]
@@ -108,7 +108,7 @@ def strings(array: np.ndarray) -> np.ndarray:
 
 
 def path_in(variables: Variables, source: Source) -> str:
-    """The variable that the user named, or a group with its slash, or nothing for the root."""
+    """Return the path that the user named. That of a group ends in /, and the root's is empty."""
     if "" in variables:  # the file is one array, with no name
         return ""
     if source.variable and source.variable in variables:
@@ -144,7 +144,7 @@ def numbers(stored: Any, name: str) -> np.ndarray:
 
 
 def labels_along(variables: Variables, dim: str) -> list[str] | None:
-    """The names along a dimension: its coordinate if that is text, or any text, or its numbers."""
+    """Label a dimension by its coordinate or another vector of text, preferring text."""
     along = [k for k, x in variables.items() if x.dims == (dim,) and (x.is_text or k == dim)]
     if not along:
         return None
@@ -153,7 +153,7 @@ def labels_along(variables: Variables, dim: str) -> list[str] | None:
 
 
 def _fields(variables: Variables, path: str) -> tuple[dict[str, np.ndarray], list[str] | None]:
-    """One variable as points: a record array, or a matrix whose columns have names."""
+    """Read a record array, or a matrix whose columns have names, as a list of points."""
     array, dims = variables[path].load(), variables[path].dims
     if array.dtype.names:
         return _aligned({name: array[name] for name in array.dtype.names}, False), None
@@ -167,7 +167,7 @@ def _fields(variables: Variables, path: str) -> tuple[dict[str, np.ndarray], lis
 
 
 def _aligned(arrays: Mapping[str, Any], matlab: bool) -> dict[str, np.ndarray]:
-    """Columns of one length. A single value holds for every point."""
+    """Bring the columns to one length. A single value holds for every point."""
     found = {}
     for name, array in arrays.items():
         array = array.astype(str) if array.dtype.kind == "M" else array

@@ -1,4 +1,4 @@
-"""The cells of one sheet of an .xlsx workbook. Formulas are never evaluated."""
+"""Read the cells of one sheet of an .xlsx workbook. Formulas are never evaluated."""
 
 import contextlib
 import datetime
@@ -22,7 +22,7 @@ _LAST_ROW = 2**20
 
 
 def read(archive: zipfile.ZipFile, source: Source, usual: str) -> list[Row]:
-    """The rows that are not empty."""
+    """Return the rows of the chosen sheet that are neither empty nor comments."""
     parts = _unpacked(archive)
     with _opened(parts, values=True) as book:
         sheets = {sheet.title: sheet for sheet in book.worksheets}
@@ -48,7 +48,7 @@ def read(archive: zipfile.ZipFile, source: Source, usual: str) -> list[Row]:
 
 
 def _unpacked(archive: zipfile.ZipFile) -> bytes:
-    """A copy with no compression, so that no part can be larger than it claims."""
+    """Copy the workbook without compression, so that no part can be larger than it claims."""
     limits.check_text(sum(part.file_size for part in archive.infolist()), "an unpacked workbook")
     with zipfile.ZipFile(copy := io.BytesIO(), "w") as plain:
         for part in archive.infolist():

@@ -1,1 +1,1 @@
-"""Recordings in files: `reader.read_recording` is the way in."""
+"""Read recordings from text, from sheets and from the arrays of binary files."""

@@ -1,4 +1,4 @@
-"""A recording in the named arrays of a binary file, as columns."""
+"""Read a recording from the named arrays of a binary file."""
 
 import functools
 import math
@@ -31,7 +31,7 @@ _PEEK = 1000
 
 
 def from_variables(found: Variables, source: Source, choice: ColumnChoice) -> SampleTable:
-    """One array with the vectors that label its samples, or else all the vectors of a group."""
+    """Read one array with the vectors that label its samples, or else a group's vectors."""
     path = variables.path_in(found, source)
     groups = {name.rpartition("/")[0] for name in found}
     if not source.variable and len(groups) == 1:
@@ -86,7 +86,7 @@ def from_variables(found: Variables, source: Source, choice: ColumnChoice) -> Sa
 
 
 class _Axes:
-    """Which axes of the data number the runs, the samples and the variables."""
+    """This tells which axes of the data number the runs, the samples and the variables."""
 
     def __init__(
         self, shape: tuple[int, ...], dims: tuple[str, ...], clocks: list[Variable], wide: bool
@@ -115,7 +115,7 @@ class _Axes:
         self.samples, self.runs = shape[self.time], 1 if self.run is None else shape[self.run]
 
     def rows(self, array: np.ndarray) -> np.ndarray:
-        """Of shape (runs × samples, N)."""
+        """Rearrange the array to the shape (runs × samples, N)."""
         front = [i for i in (self.run, self.time) if i is not None]
         return np.moveaxis(array, front, range(len(front))).reshape(self.runs * self.samples, -1)
 
@@ -133,7 +133,7 @@ class _Axes:
         return [n for n in x.shape if n > 1] in ([self.samples], [self.runs, self.samples])
 
     def spread(self, x: Variable) -> np.ndarray:
-        """Its value for each row."""
+        """Repeat a vector for each run, so that it has a value for each row."""
         array = np.asarray(x.load())
         if x.dims and self.dims:
             array = np.moveaxis(array, x.dims.index(self.dims[self.time]), -1)
@@ -145,7 +145,7 @@ def _words(listed: ColumnNames) -> set[str]:
 
 
 def _labels(group: Variables, choice: ColumnChoice) -> set[str]:
-    """The variables that describe the samples, and are not measured."""
+    """Name the variables that describe the samples, such as times, and are not measured."""
     named = _words(choice.time) | _words(choice.track)
     marked = {name for x in group.values() for name in x.attributes.get("coordinates", "").split()}
     marked |= {x.attributes["bounds"] for x in group.values() if "bounds" in x.attributes}
@@ -169,7 +169,7 @@ def _is_clock(name: str, x: Variable, choice: ColumnChoice) -> bool:
 
 
 def _rank(x: Variable) -> int:
-    """A variable that repeats along a dimension of runs is still one variable."""
+    """Count the axes of an array, apart from those of length 1 and those that number runs."""
     dims = x.dims or [""] * len(x.shape)
     pairs = zip(x.shape, dims, strict=True)
     return sum(n > 1 and not is_run_name(dim.rpartition("/")[2]) for n, dim in pairs)
@@ -178,7 +178,7 @@ def _rank(x: Variable) -> int:
 def _main(
     group: Variables, labels: set[str], inside: Variables, source: Source, choice: ColumnChoice
 ) -> str | None:
-    """The one array that holds the recording, or None if each variable has its own."""
+    """Name the one array that holds the recording, or return None if each variable has its own."""
     data = {k: x for k, x in group.items() if k not in labels and _rank(x)}
     wanted = [x for k, x in data.items() if k.casefold() in _words(choice.columns)]
     if wanted and all(_rank(x) == 1 for x in wanted):
@@ -195,7 +195,7 @@ def _main(
 
 
 def _vectors(group: Variables, labels: set[str], choice: ColumnChoice) -> dict[str, Variable]:
-    """The longest first, or one that was asked for."""
+    """List the measured vectors: first those that were asked for, and then the longest."""
     names = [k for k, x in group.items() if k not in labels and _rank(x) == 1]
     wanted = _words(choice.columns)
     names.sort(key=lambda k: (k.casefold() not in wanted, -math.prod(group[k].shape)))
@@ -208,7 +208,7 @@ def _fields(name: str, array: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _column(name: str, x: Variable, load: Callable[[], Any], is_label: bool) -> RecordedColumn:
-    """Only what may be a time or a track is loaded to tell its kind."""
+    """Describe an array as a column. One with named dimensions is loaded only if it is a label."""
     unit = x.attributes.get("units") or unit_in(name)
 
     @functools.cache

@@ -1,4 +1,4 @@
-"""From a stream of text to blocks of lines that all have the same number of cells."""
+"""Cut a stream of text into blocks of lines that all have the same number of cells."""
 
 import codecs
 import io
@@ -14,12 +14,12 @@ from jaxou.files.text.numbers import is_number
 from jaxou.recordings.columns import CellKind, RecordedColumn
 
 BLOCK = 2**21
-"""Characters that are read at once."""
+"""This many characters are read at once."""
 _LONGEST_LINE = 2**21
 
 
 def decoded(stream: IO[bytes], encoding: str | None) -> IO[str]:
-    """What is neither marked nor UTF-8 at its start is read as Windows-1252."""
+    """Open a stream as text. Without a byte-order mark it is UTF-8, or else Windows-1252."""
     head = stream.read(BLOCK)
     stream.seek(0)
     encoding = encoding or marked_encoding(head)
@@ -34,7 +34,7 @@ def decoded(stream: IO[bytes], encoding: str | None) -> IO[str]:
 
 
 def blocks(file: IO[str]) -> Iterator[str]:
-    """Whole lines, without the last line end."""
+    """Yield the text in blocks of whole lines, each without its last line end."""
 
     def line() -> str:
         if len(found := file.readline(_LONGEST_LINE)) == _LONGEST_LINE:
@@ -46,7 +46,7 @@ def blocks(file: IO[str]) -> Iterator[str]:
         if "\0" in block:
             raise RefusedError("this is not a text file")
         block += line()
-        for _ in range(50 if block.count('"') % 2 else 0):  # a cell of several lines
+        for _ in range(50 if block.count('"') % 2 else 0):  # a quoted cell may span lines
             block += (rest := line())
             if rest.count('"') % 2 or len(block) > 4 * _LONGEST_LINE:
                 break
@@ -57,7 +57,7 @@ def blocks(file: IO[str]) -> Iterator[str]:
 
 
 class LineCleaner:
-    """Leaves out comments, and gives every other line the width of the table.
+    """This leaves out comments, and gives every other line the width of the table.
 
     Unless `skips_blanks` is set, a blank line becomes a missing sample.
     """

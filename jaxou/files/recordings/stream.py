@@ -1,4 +1,4 @@
-"""A recording in text or in a sheet, read block by block: only the wanted numbers are kept."""
+"""Read a recording from text or a sheet block by block, keeping only the wanted numbers."""
 
 import functools
 import io
@@ -102,7 +102,7 @@ def _read(
 
 
 def _first_rows(lines: dict[int, str], delimiter: str) -> Iterator[Row]:
-    """Enough rows to tell the header and what each column holds."""
+    """Yield enough rows to tell the header and what each column holds."""
     size = 0
     for count, (number, line) in enumerate(lines.items()):
         if any(cells := cells_of(uncommented(line), delimiter)):
@@ -114,7 +114,7 @@ def _first_rows(lines: dict[int, str], delimiter: str) -> Iterator[Row]:
 def _columns(
     outline: Outline, delimiter: str, decimal: str | None
 ) -> tuple[list[RecordedColumn], str]:
-    """The columns as the first rows show them, and the decimal mark."""
+    """Describe the columns as the first rows show them, and find the decimal mark."""
     header, body = outline.header, outline.body
     width = max(outline.width, len(header) or (delimiter != " ") * len(body[0].cells))
     table = [[row.cell(j) for row in body] for j in range(width)]
@@ -137,7 +137,7 @@ def _columns(
 
 
 class _GrowingTable:
-    """Collects the columns in use, one block of text after another."""
+    """This collects the columns in use, from one block of text after another."""
 
     def __init__(
         self,
@@ -155,7 +155,7 @@ class _GrowingTable:
         self.track: list[np.ndarray] = []
         self.track_numbers: dict[tuple[str, ...], int] = {}
         self.worded: set[int] = set()
-        """Columns that start empty and turn out to hold notes."""
+        """These columns start empty and turn out to hold notes."""
 
     def add(self, block: str, first: int) -> None:
         lines, numbers = self.cleaner.lines(block, first)
@@ -166,7 +166,7 @@ class _GrowingTable:
         limits.check_size((end, len(variables + time + track)), what="its size")
         dated = [j for j in time if columns[j].kind in (CellKind.DATES, CellKind.CLOCK)]
         frame = self._parse(lines, variables + time + track, dated + track)
-        if end > len(self.values):  # in place, where the system can
+        if end > len(self.values):  # the array grows in place, where the system can do that
             self.values.resize((end + end // 16, len(variables)), refcheck=False)
         for n, j in enumerate(variables):
             self.values[self.size : end, n] = self._numbers(frame[j], lines, numbers)

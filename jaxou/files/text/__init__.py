@@ -1,1 +1,1 @@
-"""Tables in text: their encoding, cells, numbers, delimiter, header and footer."""
+"""Find the encoding, cells, numbers, delimiter, header and footer of a table in text."""

@@ -7,25 +7,26 @@ from typing import NamedTuple
 
 from jaxou.files.text.numbers import is_number
 
-_COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?]|#{3,}[,;\t])|%|//)")  # but not Excel's errors
+# Excel's error values, such as #N/A, do not start a comment.
+_COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?]|#{3,}[,;\t])|%|//)")
 _LAST_WORDS = re.compile(r"\s+[#%]\s.*")
 _OPEN_QUOTE = re.compile(r'(^|[\t;,| ])"([^"]|"")*$')
 _CLOSE_QUOTE = re.compile(r'([^"]|"")*"($|[\t;,| ])')
 
 
 class Row(NamedTuple):
-    """The cells of one row, and its line in the file, counted from 1."""
+    """A row has its cells and the number of its line in the file, counted from 1."""
 
     line: int
     cells: list[str]
 
     def cell(self, j: int) -> str:
-        """The cell in column j, which is empty if the row ends before it."""
+        """Return the cell in column j, which is empty if the row ends before it."""
         return self.cells[j] if j < len(self.cells) else ""
 
 
 def lines_of(text: str) -> tuple[dict[int, str], str]:
-    """The lines that are not blank or comments, by number, and the last comment above them."""
+    """Number the lines that are not blank or comments, and find the last comment above them."""
     lines: dict[int, str] = {}
     comment, raw, resume = "", text.split("\n"), 0
     for i, line in enumerate(raw):
@@ -34,7 +35,8 @@ def lines_of(text: str) -> tuple[dict[int, str], str]:
         if match := _COMMENT.match(line):
             comment = comment if lines else line[match.end() :]
         elif line.strip() and not re.fullmatch(r'"?sep=."?', line.strip()):
-            if line.count('"') % 2 and _OPEN_QUOTE.search(line[-1000:]):  # a cell of several lines
+            # A quoted cell may span several lines.
+            if line.count('"') % 2 and _OPEN_QUOTE.search(line[-1000:]):
                 ends = (j for j in range(i + 1, min(i + 50, len(raw))) if raw[j].count('"') % 2)
                 if (end := next(ends, None)) and _CLOSE_QUOTE.match(raw[end][:1000]):
                     line, resume = " ".join(raw[i : end + 1]), end + 1

@@ -10,7 +10,7 @@ from jaxou.files.text.numbers import is_number
 
 
 def find_delimiters(lines: Collection[str], decimal: str | None) -> list[str]:
-    """The delimiter of these lines, where " " stands for any run of blanks.
+    """Find the delimiter of these lines, where " " stands for any run of blanks.
 
     If the commas could be either delimiters or decimal marks, there are two, the likelier first.
     """

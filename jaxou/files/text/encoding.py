@@ -13,7 +13,7 @@ _MARKS = [
 
 
 def decode_label(raw: bytes) -> str:
-    """A string from a binary file."""
+    """Decode a string from a binary file, as UTF-8 or else as Windows-1252."""
     try:
         return raw.decode()
     except UnicodeDecodeError:
@@ -21,7 +21,7 @@ def decode_label(raw: bytes) -> str:
 
 
 def marked_encoding(raw: bytes) -> str | None:
-    """What a byte-order mark shows, or the zeros of UTF-16."""
+    """Name the encoding that a byte-order mark or the zero bytes of UTF-16 reveal."""
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if not marked and 5 * raw[:200].count(0) > len(raw[:200]):
         return "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
@@ -29,7 +29,7 @@ def marked_encoding(raw: bytes) -> str | None:
 
 
 def decode(raw: bytes, encoding: str | None = None) -> str:
-    """Text with plain line ends. What is neither marked nor UTF-8 is read as Windows-1252."""
+    """Decode text, with plain line ends. Without a mark it is UTF-8, or else Windows-1252."""
     marked = marked_encoding(raw)
     try:
         text = raw.decode(encoding or marked or "utf-8")

@@ -10,7 +10,7 @@ LABELLED_LINE = re.compile(rf'\n *"?({_WORD})["\t;,|: ]', re.IGNORECASE)
 
 
 def footer_length(labels: Sequence[str]) -> int:
-    """How many of a table's last rows are a footer, given the first cell of each of its rows.
+    """Count the rows of a table's footer, given the first cell of each of its rows.
 
     If a label such as `mean` also stands higher up, or comes twice, it labels rows of data.
     """

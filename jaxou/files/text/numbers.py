@@ -13,11 +13,11 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}(\D)\d{3}(\1\d{3})*")
 
 
 class Exact(str):
-    """A number that a workbook stores as one, so that no decimal mark applies to it."""
+    """This is a number that a workbook stores as one, so no decimal mark applies to it."""
 
 
 def is_number(cell: str) -> bool:
-    """Under either decimal mark."""
+    """Whether a cell is a number, with either a decimal point or a decimal comma."""
     match = _NUMBER.fullmatch(cell.translate(_DASHES))
     if match is None:
         return bool(_SPECIAL.fullmatch(cell.translate(_DASHES)))
@@ -32,7 +32,7 @@ def is_counting(labels: list[str]) -> bool:
 
 
 def decimal_mark(cells: Iterable[str], comma_is_likely: bool) -> str:
-    """The mark under which the numbers make sense. It is an error if they change with it."""
+    """Find the decimal mark of these cells, or raise an error if they are ambiguous."""
     votes, ambiguous = {".": 0, ",": 0}, None
     for cell in cells:
         if type(cell) is not Exact and (match := _NUMBER.fullmatch(cell.translate(_DASHES))):
@@ -66,7 +66,7 @@ def to_number(cell: str, mark: str) -> float | None:
 
 
 def _plain(digits: str, mark: str) -> str | None:
-    """The digits with a point and no grouping, or None if they do not fit this decimal mark."""
+    """Rewrite digits with a point and no grouping, or return None if the mark does not fit."""
     whole, _, fraction = digits.partition(mark)
     if fraction and not fraction.isdigit():
         return None

@@ -26,19 +26,19 @@ _UNIT = re.compile(r"[kmµμunp]?(s|m|V|A|N|K|Pa|Hz|g|rad)|sec|min|h|px|°C?|%|a
 
 
 class Outline(NamedTuple):
-    """Where the parts of a table are."""
+    """An outline tells where the parts of a table are."""
 
     header: list[str]
-    """The headings, each at the position of its column. The list is empty if there are none."""
+    """Each heading stands at the position of its column. The list is empty if there are none."""
     body: list[Row]
     start: int
-    """The first line that belongs to the body, which may be a blank one."""
+    """The body starts at this line, which may be blank."""
     width: int
-    """The number of cells in most rows."""
+    """Most rows have this many cells."""
     numeric: list[int]
-    """The columns in which most rows have a number or, in a recording, a date."""
+    """In these columns most rows have a number or, in a recording, a date."""
     stray: int | None
-    """A line above the body that looks like one of its rows."""
+    """This line, if any, stands above the body but looks like one of its rows."""
 
 
 def find_outline(
@@ -68,20 +68,20 @@ def find_outline(
 
 
 def kind_of(cell: str) -> CellKind:
-    """What one cell of a recording holds."""
+    """Tell what one cell of a recording holds."""
     if cell in MISSING:
         return CellKind.EMPTY
     return CellKind.NUMBERS if is_number(cell) else dates.kind_of(cell)
 
 
 def commonest(kinds: Iterable[CellKind]) -> CellKind:
-    """What a column holds, given what its cells hold. Numbers win a tie."""
+    """Tell what a column holds from what its cells hold. Numbers win a tie."""
     counts = collections.Counter(kind for kind in kinds if kind is not CellKind.EMPTY)
     return max(counts, key=lambda x: (counts[x], x is CellKind.NUMBERS), default=CellKind.EMPTY)
 
 
 class _HeaderFinder:
-    """Compares the first rows of a table with its last ones, which are sure to be data."""
+    """This compares the first rows of a table with its last ones, which are surely data."""
 
     def __init__(
         self, rows: list[Row], delimiter: str, samples: bool, parameters: Collection[str] | None
@@ -130,7 +130,7 @@ class _HeaderFinder:
         return [] if self.samples and self.spaces and len(names) != self.width else [*names]
 
     def in_comment(self, comment: str, body: list[Row]) -> list[str]:
-        """The headings in a comment, if it has one for each column or names parameters."""
+        """Take the headings from a comment that has one for each column or names parameters."""
         marks = [x for x in (self.delimiter, *"\t;,") if self.samples or x in comment]
         splits = [cells_of(comment.strip(" "), mark) for mark in (*marks, " ")]
         splits = [x for x in splits if not any(is_number(name) or "=" in name for name in x)]
@@ -150,12 +150,12 @@ class _HeaderFinder:
         return sum(cell in (self.parameters or ()) for cell in cells)
 
     def _words(self, row: Row) -> set[str]:
-        """The text that a row has where most rows have numbers or dates."""
+        """Collect the text that a row has where most rows have numbers or dates."""
         cells = ((row.cell(j), self.usual[j]) for j in self.numeric)
         return {x for x, usual in cells if x and self.kind(x) not in (usual, CellKind.EMPTY)}
 
     def _numbers(self, row: Row) -> int:
-        """How many numbers or dates a row has where most rows have them."""
+        """Count the numbers or dates that a row has where most rows have them."""
         return sum(self.kind(row.cell(j)) is self.usual[j] for j in self.numeric)
 
     def _is_data(self, row: Row) -> bool:
@@ -173,13 +173,13 @@ class _HeaderFinder:
         return alike and len(row.cells) == self.width and not _starts_with_name(row)
 
     def _first_sample(self) -> int:
-        """The position of the first three rows of data in succession."""
+        """Find the first three rows of data in succession."""
         rows = self.rows
         starts = (i for i in range(len(rows)) if all(map(self._is_data, rows[i : i + 3])))
         return next(starts, len(rows))
 
     def _first_with_numbers(self) -> int:
-        """The position of the first row that is neither a title nor a header."""
+        """Find the first row that is neither a title nor a header."""
         rows, full, labelled = self.rows, len(self.numeric), 0 not in self.numeric
         ends_in_notes = self.width - 1 not in self.numeric
         complete = next((i for i, row in enumerate(rows) if self._numbers(row) == full), 0)
@@ -201,7 +201,7 @@ class _HeaderFinder:
         return next((i for i, row in enumerate(rows) if not is_heading(i, row)), len(rows))
 
     def _best_header(self, above: list[Row]) -> Row | None:
-        """Of the rows above the data, the one that best names the columns."""
+        """Choose, of the rows above the data, the one that best names the columns."""
         count, top = len(self.numeric), next(filter(self._is_data, self.rows), self.rows[-1]).line
         # Of equal rows, the first of a wide table is its header; in a narrow one it may be a title.
         order = -1 if self.samples and count > 2 and not self.spaces else 1

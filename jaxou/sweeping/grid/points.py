@@ -1,4 +1,4 @@
-"""A list of points: its columns of parameters, and its notes, which become labels."""
+"""Split a list of points into columns of parameters and notes, which become labels."""
 
 import collections
 import datetime
@@ -55,14 +55,14 @@ _NOTE_NAME = re.compile(
 _CELL = (str, bytes, Real, np.bool_, datetime.date, np.datetime64, type(None))
 _NO_VALUE = re.compile(r"|[-–—?.]+|n/?a|nan|none|null|#[A-Z/0]+[!?]?", re.IGNORECASE)
 _DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4}")
-# Digits with a slip of the hand or with a short unit: O.5, 1..2, 1e, 4.7 kΩ, 1/3, ~2.
+# This matches a number with a typing error or a short unit: O.5, 1..2, 1e, 4.7 kΩ, 1/3, ~2.
 _NEARLY_A_NUMBER = re.compile(r"(?=.*\d)[-+−~≈<>$€£'(]*[\d.,Ol][-+−\d.,eEOl/*^ ]*\D{0,3}")
 
 
 def open_parameters(
     model: object, grid: Collection[str], arguments: Collection[str] | None = None
 ) -> set[str] | None:
-    """The names that a list of points may give values to. None if there is no telling."""
+    """List the names that points may give values to, or return None if any name may do."""
     if not callable(model):
         return None
     parameters = inspect.signature(model).parameters
@@ -91,16 +91,16 @@ def holds_notes(
     if is_note_name(name):
         return parameters is not None or numbers < len(cells)
     if re.split(r"[\s(\[/]", name.lower())[0] in {x.lower() for x in parameters or ()}:
-        return False  # r or R (ohm), for R
+        return False  # a heading such as r or R (ohm) means the parameter R
     if not filled:
         return not any(cells) and (parameters is not None or name.startswith("Unnamed: "))
-    doubtful = [cell for cell in filled if not _DATE.fullmatch(cell)]
-    suspects = sum(is_number(x) or bool(_NEARLY_A_NUMBER.fullmatch(x[:60])) for x in doubtful)
+    undated = [cell for cell in filled if not _DATE.fullmatch(cell)]
+    suspects = sum(is_number(x) or bool(_NEARLY_A_NUMBER.fullmatch(x[:60])) for x in undated)
     return 2 * suspects < len(filled) and (parameters is not None or not numbers)
 
 
 def point_labels(notes: Sequence[Sequence[str]]) -> list[str] | None:
-    """Each point's notes, joined. Its position stands in for none, and tells equal ones apart."""
+    """Join each point's notes. Its position replaces an empty note and tells equal ones apart."""
     joined = [", ".join(filter(None, cells)) for cells in zip(*notes, strict=True)]
     if not any(joined):
         return None
@@ -158,5 +158,5 @@ def _is_float(cell: str) -> bool:
 
 
 def _stacked(values: Any) -> Any:
-    """A DataFrame holds a column of profiles as objects."""
+    """Unpack a column of profiles, which a DataFrame holds as an array of objects."""
     return list(values) if isinstance(values, np.ndarray) and values.dtype == object else values
