@@ -70,8 +70,9 @@ class TableReader:
                 return whole
         table = self._table(rows[:end])
         # Below other labels, `mean` may name a case like them. Below numbers it cannot.
-        is_labelled = rows[end - 1].cells[0] and not is_number(rows[end - 1].cells[0])
-        if is_labelled and not any(_adds_up(row, table) for row in footer):
+        is_labelled = not all(is_number(row.cells[0]) for row in rows[:end][-len(table.values) :])
+        is_total = self.wanted.fits(table) and any(_adds_up(row, table) for row in footer)
+        if is_labelled and not is_total:
             whole = self._table(rows[:end] + [x for x in footer if any(map(is_number, x.cells))])
             return whole if self.wanted.fits(whole) else table
         return table
@@ -160,7 +161,7 @@ def _adds_up(row: Row, table: LabelledArray) -> bool:
         return bool(np.isclose(readings[:, None], sums, rtol=1e-3, atol=0).any())
 
     is_total = row.cells[0].lower().startswith(("total", "sum"))
-    return is_total and len(table.values) > 1 and all(map(is_sum, cells))
+    return is_total and len(table.values) > 1 and bool(cells) and all(map(is_sum, cells))
 
 
 def _with_numeric_labels(table: LabelledArray) -> Iterator[LabelledArray]:

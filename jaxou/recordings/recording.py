@@ -176,12 +176,13 @@ def _numbers(x: Any) -> np.ndarray:
 
 def _with_times(runs: list[Run], times: Any) -> list[Run]:
     """Attach the times: one vector for all runs, one for each, or one for the rows of a table."""
-    if not np.iterable(times):
+    is_sequence = np.iterable(times)
+    if not is_sequence:
         raise ValueError("times must give the time of each sample; give one interval as dt")
     each = [*times] if np.ndim(next(iter(times), 0)) else [times] * len(runs)
     rows = [run.rows for run in runs if run.rows is not None]
-    if len(rows) == len(runs) > 1 and each[0] is times and len(each[0]) == sum(map(len, rows)):
-        column = each[0] if hasattr(times, "take") else np.asarray(times)
+    if len(rows) == len(runs) > 1 and each[0] is times and len(times) == sum(map(len, rows)):
+        column = times if hasattr(times, "take") else np.asarray(times)
         each = [column.take(i) for i in rows]
     if len(each) != len(runs):
         raise ValueError(

@@ -33,6 +33,20 @@ def test_below_labels_only_a_true_total_is_a_footer(file, last, values):
     assert read_points(file(f"case,R\nlow,1\nhigh,3\n{last}")).R.tolist() == values
 
 
+def test_a_footer_beside_a_margin(file):
+    source = file(",a,b\n,1.5,2\n,0.5,3\n,total,5\n")
+    assert_array_equal(read_profiles(source, False), [[1.5, 2], [0.5, 3]])
+    assert_array_equal(jaxou.read_recording(source.path, dt=1).runs, [[[1.5, 2], [0.5, 3]]])
+
+
+def test_a_total_that_completes_a_diagonal_is_kept(system):
+    assert system("1,0,0\n0,1,0\n0,0,1", "a,1.5\nb,2\ntotal,3.5").D[2, 2] == 3.5
+
+
+def test_a_note_that_only_the_last_point_has_is_no_footer(file):
+    assert read_points(file("why,R\n,1\n,3\nmean,2"), ["R"]).R.tolist() == [1, 3, 2]
+
+
 def test_a_faulty_point_does_not_pass_for_a_footer(file):
     with pytest.raises(ValueError, match="line 4, column 3 has 'x'"):
         read_points(file("case,R,L\nlow,1,2\nhigh,3,4\nmean,2,x"))

@@ -32,6 +32,7 @@ from jaxou.recordings.runs import SampleTable
 
 _HEAD_CELLS = 20_000
 _HEAD_LINES = 2000
+_TAIL_LINES = 2000
 # Before version 3.1, pandas' default parser loses the digits after many leading zeros.
 _ROUNDS = tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _ROUNDS else {}
@@ -63,42 +64,15 @@ def _read(
     lines, comment = lines_of("\n".join(head[:_HEAD_LINES]))
     delimiter = delimiter or find_delimiters(lines.values(), decimal)[0]
     outline = find_outline([*_first_rows(lines, delimiter)], comment, delimiter, samples=True)
-    columns, decimal = _columns(outline, delimiter, decimal)
-    # In a single column a blank line is a missing sample, unless every other line is blank.
-    skips_blanks = len(columns) > 1 or not any(row.line + 1 in lines for row in outline.body)
-    table = _GrowingTable(columns, choice, delimiter, decimal, skips_blanks)
-    line, notes = outline.start, []
-    if outline.stray:
-        notes.append(
-            f"line {outline.stray} looks like a sample, but the table is taken to start at "
-            f"line {line}"
-        )
-
-    # The last two blocks are held back, since a footer may start in either.
-    held, label = ["\n".join(head[line - 1 :])], None
-    has_labels = columns[0].kind in (CellKind.TEXT, CellKind.EMPTY)
-    for block in rest:
+    table = _GrowingTable(outline, lines, choice, delimiter, decimal)
+    line, held = outline.start, ["\n".join(head[outline.start - 1 :])]
+    for block in rest:  # the last two blocks are held back, since a footer may start in either
         held.append(block)
         if len(held) > 2:
-            table.add(done := held.pop(0), line)
-            line += done.count("\n") + 1
-            label = label or (LABELLED_LINE.search(f"\n{done}") if has_labels else None)
-    last = "\n".join(held).split("\n")
-    cut = max(len(last) - _HEAD_LINES, 0)
-    label = label or (LABELLED_LINE.search("\n".join(["", *last[:cut]])) if has_labels else None)
-    tail = [
-        (n, x) for n, x in lines_of("\n".join(last[cut:]))[0].items() if x.strip(f"{delimiter} ")
-    ]
-    labels = [label[1] if label else "", "", *(cells_of(x, delimiter)[0] for _, x in tail)]
-    if length := footer_length(labels):
-        footer = [n + cut for n, _ in tail[-length:]]
-        notes += [
-            f"line {line + n - 1} is taken for a footer, and not for a sample" for n in footer
-        ]
-        last = last[: footer[0] - 1]
-    if last:
-        table.add("\n".join(last), line)
-    return table.finished(notes)
+            table.add(held[0], line)
+            line += held.pop(0).count("\n") + 1
+    table.add_last("\n".join(held), line)
+    return table.finished()
 
 
 def _first_rows(lines: dict[int, str], delimiter: str) -> Iterator[Row]:
@@ -141,15 +115,25 @@ class _GrowingTable:
 
     def __init__(
         self,
-        columns: list[RecordedColumn],
+        outline: Outline,
+        head: dict[int, str],
         choice: ColumnChoice,
         delimiter: str,
-        decimal: str,
-        skips_blanks: bool,
+        decimal: str | None,
     ) -> None:
-        self.columns, self.choice, self.decimal = columns, choice, decimal
-        self.roles = choose(columns, choice)
+        columns, self.decimal = _columns(outline, delimiter, decimal)
+        self.columns, self.choice, self.roles = columns, choice, choose(columns, choice)
+        # In a single column a blank line is a missing sample, unless every other line is blank.
+        skips_blanks = len(columns) > 1 or not any(row.line + 1 in head for row in outline.body)
         self.cleaner = LineCleaner(columns, self.roles.variables, delimiter, skips_blanks)
+        self.notes: list[str] = []
+        if outline.stray:
+            self.notes.append(
+                f"line {outline.stray} looks like a sample, but the table is taken to start at "
+                f"line {outline.start}"
+            )
+        self.label = ""
+        """A label such as `mean` on an earlier row shows that the last rows are no footer."""
         self.values, self.size = np.empty((0, len(self.roles.variables))), 0
         self.time: list[list[np.ndarray]] = [[] for _ in self.roles.time]
         self.track: list[np.ndarray] = []
@@ -158,6 +142,8 @@ class _GrowingTable:
         """These columns start empty and turn out to hold notes."""
 
     def add(self, block: str, first: int) -> None:
+        """Read a block of text that starts at line `first` of the file."""
+        self._look_for_label(block)
         lines, numbers = self.cleaner.lines(block, first)
         if not lines:
             return
@@ -177,15 +163,40 @@ class _GrowingTable:
         if track:
             self.track.append(self._tracks(frame[track]))
 
-    def finished(self, notes: list[str]) -> SampleTable:
+    def add_last(self, block: str, first: int) -> None:
+        """Read the end of the file, without its footer."""
+        lines, delimiter = block.split("\n"), self.cleaner.written_delimiter
+        cut = max(len(lines) - _TAIL_LINES, 0)
+        self._look_for_label("\n".join(lines[:cut]))
+        tail = lines_of("\n".join(lines[cut:]))[0]
+        rows = [
+            Row(cut + n, cells) for n, x in tail.items() if any(cells := cells_of(x, delimiter))
+        ]
+        margin = next(
+            j for j, x in enumerate(self.columns) if x.name or x.kind is not CellKind.EMPTY
+        )
+        labels = [next(filter(None, row.cells[: margin + 1]), "") for row in rows]
+        footer = rows[len(rows) - footer_length([self.label, "", *labels]) :]
+        for row in footer:
+            self.notes.append(
+                f"line {first + row.line - 1} is taken for a footer, and not for a sample"
+            )
+        if kept := lines[: footer[0].line - 1 if footer else None]:
+            self.add("\n".join(kept), first)
+
+    def finished(self) -> SampleTable:
         if not self.size:
             raise RefusedError("it holds no numbers below its header")
         self.values.resize((self.size, self.values.shape[1]), refcheck=False)
         if short := self.cleaner.first_short_line:
-            notes = [*notes, f"line {short} is short; in such lines the last cells count as empty"]
+            self.notes.append(f"line {short} is short; in such lines the last cells count as empty")
         time = [np.concatenate(parts) for parts in self.time]
         track = np.concatenate(self.track) if self.track else None
-        return SampleTable(self.columns, self.roles, self.values, time, track, notes)
+        return SampleTable(self.columns, self.roles, self.values, time, track, self.notes)
+
+    def _look_for_label(self, block: str) -> None:
+        if not self.label and self.columns[0].kind in (CellKind.TEXT, CellKind.EMPTY):
+            self.label = found[1] if (found := LABELLED_LINE.search(f"\n{block}")) else ""
 
     def _parse(self, lines: list[str], wanted: list[int], as_text: list[int]) -> Any:
         frame = pandas.read_csv(

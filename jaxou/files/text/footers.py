@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 _WORD = r"(total|sum|mean|average)s?"
 _LABEL = re.compile(rf"{_WORD}([ :].*)?", re.IGNORECASE)
-LABELLED_LINE = re.compile(rf'\n *"?({_WORD})["\t;,|: ]', re.IGNORECASE)
+LABELLED_LINE = re.compile(rf'\n[\t;,| ]*"?({_WORD})["\t;,|: ]', re.IGNORECASE)
 """This finds such a label at the start of a line, in text that is not yet split into cells."""
 
 
