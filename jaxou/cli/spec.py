@@ -1,4 +1,4 @@
-"""Specs: TOML files that name a built-in model and its grid. They never run code."""
+"""A spec is a TOML file that names a built-in model and its grid. It never runs code."""
 
 import inspect
 import math
@@ -15,10 +15,10 @@ from jaxou.base.arguments import check_choice, suggest
 from jaxou.base.paths import local_path
 from jaxou.extremal.family import CONSTRAINTS, family_grid
 from jaxou.extremal.objective import PHI, Objectives
-from jaxou.extremal.search import Options
+from jaxou.extremal.search import SearchOptions
 from jaxou.files.inputs import read_points, read_profiles
 from jaxou.files.source import Source
-from jaxou.files.text import decode
+from jaxou.files.text.encoding import decode
 from jaxou.models.baths import BathSystem
 from jaxou.models.networks import RCNetwork, RLNetwork
 from jaxou.models.spins.chain import SpinChain
@@ -41,12 +41,12 @@ _LONGEST_RANGE = 10**8
 Number = Annotated[float, pydantic.Field(allow_inf_nan=False)]
 
 
-class _Table(pydantic.BaseModel):
+class _StrictTable(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", strict=True)
 
 
-class Range(_Table):
-    """Values from start to stop, both included: `num` of them, or `step` apart."""
+class Range(_StrictTable):
+    """A range runs from start to stop, both included, in `num` values or `step` apart."""
 
     start: Number
     stop: Number
@@ -68,7 +68,7 @@ class Range(_Table):
         return self
 
     def values(self, key: str, whole: bool) -> np.ndarray:
-        """The values. Whole numbers step by 1 by default, and are rounded on a log scale."""
+        """Expand the range. Whole numbers step by 1 by default, and are rounded on a log scale."""
         values: np.ndarray
         if self.spacing == "log":
             values = np.geomspace(self.start, self.stop, self.num or 1)
@@ -89,8 +89,8 @@ class Range(_Table):
         return np.where(ends, values, tidy)
 
 
-class File(_Table):
-    """A table in another file, whose path is relative to the spec."""
+class File(_StrictTable):
+    """A spec may refer to a table in another file, by a path relative to its own folder."""
 
     file: str
     decimal: Literal[".", ","] | None = None
@@ -101,7 +101,7 @@ class File(_Table):
         return Source.named(self.file, folder, decimal=self.decimal, encoding=self.encoding)
 
 
-class _Spec(_Table):
+class _Spec(_StrictTable):
     model: str
     grid: dict[str, Any] = {}
     _folder: Path = pydantic.PrivateAttr()
@@ -134,7 +134,7 @@ class _Spec(_Table):
 
 
 class SweepSpec(_Spec):
-    """What `jaxou sweep` runs."""
+    """This is the spec that `jaxou sweep` runs."""
 
     observables: list[str] = ["entropy_production"]
     gradients: list[str] = []
@@ -182,7 +182,7 @@ class SweepSpec(_Spec):
 
 
 class OptimizeSpec(_Spec):
-    """What `jaxou optimize` runs."""
+    """This is the spec that `jaxou optimize` runs."""
 
     goal: Literal["min", "max"] = "min"
     objective: str = PHI
@@ -191,16 +191,16 @@ class OptimizeSpec(_Spec):
     seed: int = 0
     max_steps: int = 2000
 
-    def problem(self) -> tuple[Objectives, Grid, Options]:
-        """The model with its objective, the family of problems, and the options of the search."""
+    def problem(self) -> tuple[Objectives, Grid, SearchOptions]:
+        """Build the objective, the family of problems and the options of the search."""
         check_choice("model", self.model, [model.__name__ for model in _THERMAL])
         model = _MODELS[self.model]
         grid = family_grid(model, self._values(model, CONSTRAINTS))
-        options = Options(self.goal, None, self.starts, self.seed, self.max_steps)
+        options = SearchOptions(self.goal, None, self.starts, self.seed, self.max_steps)
         return Objectives(model, self.objective), grid, options
 
 
-Parsed = TypeVar("Parsed", bound=_Table)
+Parsed = TypeVar("Parsed", bound=_StrictTable)
 
 
 def _validate(kind: type[Parsed], table: dict[str, Any], where: str) -> Parsed:
@@ -240,7 +240,7 @@ def _parameter(name: str, value: object, folder: Path, table: str = "grid") -> o
 
 
 def _values(key: str, value: object) -> object:
-    """A number, a list of numbers or a range."""
+    """Check a number or a list of numbers, or expand a range."""
     if isinstance(value, dict):
         return _validate(Range, value, key).values(key, whole=key.endswith((".N", ".seed")))
     entries: list[Any] = value if isinstance(value, list) else [value]

@@ -1,4 +1,4 @@
-"""What `fit` is given, as runs of numbers with their times."""
+"""Check what `fit` is given, and convert it to runs of numbers with their times."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -8,29 +8,45 @@ from typing import Any
 import numpy as np
 
 from jaxou.base.labels import Labels
-from jaxou.recordings import clock, labelled
-from jaxou.recordings.labelled import Run
+from jaxou.recordings import clock, frames, labelled
+from jaxou.recordings.columns import is_time_name
+from jaxou.recordings.runs import Run
 
 _LONGEST_GAP = 1024
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """Independent runs of the same N variables. Exactly one of `dt` and `times` is set."""
+    """A recording has independent runs of N variables, and either `dt` or `times`."""
 
     runs: tuple[np.ndarray, ...]
-    """Each of shape (samples, N), in float64, with NaN where a value is missing.
+    """Each has the shape (samples, N), in float64, with NaN where a value is missing.
 
     They may be the caller's own arrays, in any memory order, so nothing may write to them.
     """
     dt: float | None
-    """The step of an even grid. Gaps in it are rows of NaN, or breaks between runs."""
+    """This is the step of an even grid. Gaps in it are rows of NaN, or breaks between runs."""
     times: tuple[np.ndarray, ...] | None
-    """For each run, its increasing times, if they are uneven."""
+    """If the sampling is uneven, each run has its increasing times here."""
     names: tuple[str, ...]
     time_unit: str | None
     labels: Labels | None
-    """The names, if they came with the recording."""
+    """These are the names again, if they came with the data and should label the process."""
+    notes: tuple[str, ...] = ()
+    """These tell which columns of a file were chosen, and what was left out."""
+
+    def __repr__(self) -> str:
+        unit, names = f" {self.time_unit}" if self.time_unit else "", self.names
+        step = f"dt = {self.dt:g}{unit}" if self.dt else "uneven times" + (unit and f" in{unit}")
+        runs = f" in {len(self.runs):,} runs" if len(self.runs) > 1 else ""
+        shown = names if len(names) <= 8 else (*names[:6], "…", names[-1])
+        lines = [
+            f"Recording: N = {len(names)}, {sum(map(len, self.runs)):,} samples{runs}, {step}",
+            f"  variables: {', '.join(shown)}",
+            *(f"  note: {note}" for note in self.notes),
+        ]
+        # Control characters from a file must not reach the terminal.
+        return "\n".join("".join(c if c.isprintable() else repr(c)[1:-1] for c in x) for x in lines)
 
 
 def as_recording(x: Any, dt: Any = None, times: Any = None) -> Recording:
@@ -38,16 +54,18 @@ def as_recording(x: Any, dt: Any = None, times: Any = None) -> Recording:
     if dt is not None and times is not None:
         raise ValueError("give dt or times, not both")
     if isinstance(x, Recording):
+        if dt is not None or times is not None:
+            raise ValueError("x already has its times; give dt or time to read_recording instead")
         return x
     column = times if isinstance(times, str) else None
-    runs = _runs(x, column, dt is not None)
+    runs = _runs(x, column, dt is not None, times is not None and column is None)
     if times is not None and column is None:
         runs = _with_times(runs, times)
     return assemble(runs, dt)
 
 
 def assemble(runs: Sequence[Run], dt: Any) -> Recording:
-    """With both times and `dt`, the times show the gaps, and `dt` is the length of their step."""
+    """Check the runs and put them on one clock. Beside `dt`, times only show the gaps."""
     runs = [run._replace(values=_numbers(run.values)) for run in runs]
     runs = [run for run in runs if len(run.values)]
     if not runs:
@@ -58,7 +76,7 @@ def assemble(runs: Sequence[Run], dt: Any) -> Recording:
     step, unit = (None, None) if dt is None else clock.as_step(dt)
     if any(run.times is None for run in runs):
         if step is None:
-            hint = next((f', as in times="{x}"' for x in names if labelled.is_time_name(x)), "")
+            hint = next((f', as in times="{x}"' for x in names if is_time_name(x)), "")
             raise ValueError(
                 f"x has no time index; give the sampling interval dt, or the times{hint}"
             )
@@ -92,16 +110,18 @@ def assemble(runs: Sequence[Run], dt: Any) -> Recording:
 
 
 def _labels(names: tuple[str, ...]) -> Labels | None:
-    """One variable needs none, and 0, 1, 2, … are what pandas calls columns that have none."""
+    """Turn names into labels. One variable needs none, and 0, 1, 2, … stay numbers."""
     numbers = range(len(names))
     return None if len(names) == 1 else numbers if names == (*map(str, numbers),) else names
 
 
-def _runs(x: Any, column: str | None, has_dt: bool) -> list[Run]:
-    if labelled.is_labelled(x):
-        return labelled.runs_of(x, column, has_dt)
+def _runs(x: Any, column: str | None, has_dt: bool, has_times: bool) -> list[Run]:
+    if hasattr(x, "iloc"):
+        return frames.runs_of(x, column, has_dt, has_times)
+    if hasattr(x, "coords"):
+        return [*labelled.runs_of(x, column, has_dt)]
     if isinstance(x, list | tuple) and _is_list_of_runs(x):
-        return [run for item in x for run in _runs(item, column, has_dt)]
+        return [run for item in x for run in _runs(item, column, has_dt, has_times)]
     if column is not None:
         raise ValueError(f"times={column!r} names a column, but x has no labels")
     array = _numbers(x)
@@ -111,7 +131,7 @@ def _runs(x: Any, column: str | None, has_dt: bool) -> list[Run]:
 
 
 def _is_list_of_runs(items: Sequence[Any]) -> bool:
-    """Otherwise it is a list of numbers, or of rows."""
+    """Whether x is a list of separate runs, and not the rows of one run."""
     if not items or not all(hasattr(item, "__len__") and np.iterable(item) for item in items):
         return False
     if isinstance(items[0], str):
@@ -132,9 +152,12 @@ def _is_list_of_runs(items: Sequence[Any]) -> bool:
 
 
 def _numbers(x: Any) -> np.ndarray:
-    """In float64, with at least two axes."""
+    """Convert x to an array of float64 with at least two axes."""
     if isinstance(x, str) or hasattr(x, "__fspath__"):
-        raise TypeError("x must hold the samples; the command `jaxou fit FILE` reads a file")
+        raise TypeError(
+            "x must hold the samples; jaxou.read_recording(path) reads a file, and so does the "
+            "command `jaxou fit FILE`"
+        )
     try:
         array = np.asarray(x)
         array = array.astype(float) if array.dtype.kind == "O" and array.ndim else array
@@ -152,10 +175,15 @@ def _numbers(x: Any) -> np.ndarray:
 
 
 def _with_times(runs: list[Run], times: Any) -> list[Run]:
-    """One vector for all runs, or one for each."""
-    if not np.iterable(times):
+    """Attach the times: one vector for all runs, one for each, or one for the rows of a table."""
+    is_sequence = np.iterable(times)
+    if not is_sequence:
         raise ValueError("times must give the time of each sample; give one interval as dt")
     each = [*times] if np.ndim(next(iter(times), 0)) else [times] * len(runs)
+    rows = [run.rows for run in runs if run.rows is not None]
+    if len(rows) == len(runs) > 1 and each[0] is times and len(times) == sum(map(len, rows)):
+        column = times if hasattr(times, "take") else np.asarray(times)
+        each = [column.take(i) for i in rows]
     if len(each) != len(runs):
         raise ValueError(
             f"times must be one vector, or one for each run, not {len(each)} for {len(runs)}"
@@ -165,7 +193,7 @@ def _with_times(runs: list[Run], times: Any) -> list[Run]:
 
 
 def _aligned(runs: Sequence[Run]) -> tuple[tuple[str, ...], list[np.ndarray]]:
-    """The names, and the values with their columns in that order."""
+    """Return the variables' names, and each run's values with its columns in that order."""
     N = runs[0].values.shape[1]
     if not N:
         raise ValueError("x has no variables")
@@ -205,7 +233,7 @@ def _check_values(runs: list[np.ndarray], names: tuple[str, ...]) -> None:
 
 
 def _on_grid(runs: list[np.ndarray], counts: list[np.ndarray]) -> Iterator[np.ndarray]:
-    """Gaps become rows of NaN, which at most double the rows. Longer ones end a run."""
+    """Fill gaps with rows of NaN, at most doubling the rows. A longer gap ends a run."""
     gaps = np.concatenate([steps[steps > 1] for steps in counts])
     longest, room = _LONGEST_GAP, sum(map(len, runs))
     while (gaps[gaps <= longest] - 1).sum() > room:
