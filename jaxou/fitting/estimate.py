@@ -35,7 +35,8 @@ def fit(
 
     Args:
         x: an array of shape (samples, N), (samples,) or (runs, samples, N), a list of runs, a
-            DataFrame or an xarray object. NaN is a missing value.
+            DataFrame, an xarray object, or what `read_recording` gives. NaN is a missing value.
+            As in a file, a DataFrame may have columns of times and of tracks.
         dt: the sampling interval. The fit is exact for any.
         times: instead of `dt`, the time of each sample. A time index of x needs neither.
         model: a function that builds a process with `jax.numpy`. Its parameters are fitted

@@ -7,6 +7,8 @@ import scipy.linalg
 
 from jaxou import Status, solve_discrete_lyapunov, solve_lyapunov, solve_sylvester
 from jaxou.base import runtime
+from jaxou.native.cpu import direct
+from jaxou.native.task import Slot, Task
 
 import systems
 from oracles import METHODS, assert_close, backward_error, gaussian, stable
@@ -122,3 +124,21 @@ def test_a_failed_allocation_is_an_error(monkeypatch):
     with pytest.raises(jax.errors.JaxRuntimeError, match="out of memory for the solver"):
         solve_lyapunov(a, a, method="kronecker")
     assert solve_lyapunov([[2.0]], [[1.0]]) == 0.25
+
+
+@pytest.mark.parametrize("N", [2, 6])
+def test_subnormal_numbers_where_they_are_not_flushed(rng, N):
+    """XLA treats them as 0 on the CPU, but a GPU does not, and neither does a direct call."""
+    a, q = stable(rng, N, (3,)), gaussian(rng, (3, N, N))
+    q[0] *= 1e-310
+    a[1], q[1] = 1e-310 * a[1], 1e-310 * q[1]
+    q[2] = np.diag(np.resize([1, 1e-310], N))
+    matrix, number = Slot((N, N), a.dtype), Slot((), a.dtype)
+    results = matrix, Slot((), np.dtype(np.int8)), number
+    x, status, _ = direct.run(Task("solve", (matrix, matrix), results, (0,) * 5), [a, q])
+    assert not status.any()
+    for k, (of_a, of_q) in enumerate([(0, 1030), (1030, 1030), (0, 0)]):
+        expected = scipy.linalg.solve_continuous_lyapunov(
+            np.ldexp(a[k], of_a), np.ldexp(q[k], of_q)
+        )
+        assert_close(np.ldexp(x[k], of_q - of_a), expected, 1e-9)
