@@ -104,10 +104,12 @@ class Loader:
             for kernel in kernels:
                 kernel.load(places)
             host.load(places)
-            everything = plan._replace(needs_cpu=plan.needs_cpu or task.name == "chain")
+            alone = plan._replace(needs_cpu=False)
+            whole = plan._replace(needs_cpu=plan.needs_cpu or task.name == "chain")
 
-            def run(example: Task, *operands: Array) -> Sequence[Array]:
-                return program.run(everything, example, settings, *operands)
+            def run(example: Task, *operands: Array) -> list[Sequence[Array]]:
+                stages = alone._replace(again=None), alone, whole
+                return [program.run(stage, example, settings, *operands) for stage in stages]
 
             for kind, device in {x.device_kind: x for x in self.devices}.items():
                 if found := trial.mismatch(run, task, device):

@@ -7,19 +7,22 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxou.native.cpu import direct
-from jaxou.native.task import Task
+from jaxou.native.task import UNSETTLED, Task
 
 _ITEMS = 37  # more than a warp has threads, and no whole number of blocks
+_FOR_THE_CPU = 3  # the item that needs Schur's method, or a chain's dense solve
 
 
-def mismatch(function: Callable[..., Sequence[Array]], task: Task, device: Any) -> str | None:
-    """How `function(task, *operands)` on a device differs from the CPU's kernel, if it does."""
+def mismatch(function: Callable[..., Any], task: Task, device: Any) -> str | None:
+    """How `function(task, *operands)` on a device differs from the CPU's kernel, if it does.
+
+    The function gives the results after the first launch, after all, and after the CPU's help.
+    """
     task, operands = _examples(task)
 
-    def on_device() -> Sequence[np.ndarray]:
+    def on_device() -> Sequence[Sequence[np.ndarray]]:
         with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
             return jax.device_get(
                 jax.jit(partial(function, task))(*jax.device_put(operands, device))
@@ -27,7 +30,7 @@ def mismatch(function: Callable[..., Sequence[Array]], task: Task, device: Any) 
 
     # The caller is in the middle of compiling. A new thread knows nothing of its traces and meshes.
     with ThreadPoolExecutor(1) as pool:
-        found = pool.submit(on_device).result()
+        first, last, found = pool.submit(on_device).result()
     expected = direct.run(task, operands)
 
     statuses = [k for k, slot in enumerate(task.results) if slot.dtype == np.int8]
@@ -40,6 +43,11 @@ def mismatch(function: Callable[..., Sequence[Array]], task: Task, device: Any) 
         is_residual = statuses == [k - 1] and task.name != "network"
         if not is_residual and (worst := difference(*pair)) > tolerances[k > 0]:
             return f"a result differs from the CPU's by {worst:.1e}"
+    # A faulty kernel may also pass its items on, and then the CPU gives the right answers slowly.
+    early, late = ((x[-2] == UNSETTLED).reshape(_ITEMS, -1).any(axis=1) for x in (first, last))
+    is_solved = (expected[-2] == 0).reshape(_ITEMS, -1).all(axis=1)
+    if early.sum() > _ITEMS // 4 or np.delete(late & is_solved, _FOR_THE_CPU).any():
+        return "it passes on items that it should solve itself"
     return None
 
 

@@ -10,6 +10,7 @@ import pytest
 
 import jaxou
 from jaxou.native.cuda import loader
+from jaxou.native.task import UNSETTLED
 
 from interpreter import run
 
@@ -57,6 +58,18 @@ def slightly_wrong(monkeypatch, request):
     return "a result differs from the CPU's by 1.0e-08"
 
 
+def passing_all_on(monkeypatch, request):
+    request.getfixturevalue("launch")
+    from jaxou.native.cuda import program
+
+    def launch(*arguments, right=program.launch):
+        value, status, residual = right(*arguments)
+        return value, jax.numpy.full_like(status, UNSETTLED), residual
+
+    monkeypatch.setattr(program, "launch", launch)
+    return "it passes on items that it should solve itself"
+
+
 def no_compiling(monkeypatch, request):
     def load(self, devices):
         raise OSError("no space left on device")
@@ -75,7 +88,15 @@ def old_driver(monkeypatch, request):
     return "the driver supports only CUDA 12.4, and Warp needs 13"
 
 
-FAULTS = [missing_warp, untested_warp, no_barriers, slightly_wrong, no_compiling, old_driver]
+FAULTS = [
+    missing_warp,
+    untested_warp,
+    no_barriers,
+    slightly_wrong,
+    passing_all_on,
+    no_compiling,
+    old_driver,
+]
 
 
 @pytest.mark.parametrize("fault", FAULTS)
