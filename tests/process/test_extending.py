@@ -206,7 +206,7 @@ def test_the_same_holds_for_every_model(base, arguments):
     class Tilted(base):
         @property
         def B(self):
-            return super().B + jnp.tri(self.N)
+            return super().B + jnp.tri(self.N, dtype=float)
 
     p = Tilted(*arguments)
     S, phi = by_scipy(p)
