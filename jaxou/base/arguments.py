@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxou.base import runtime
 from jaxou.base.labels import align
 
 _SMALL = 4096
@@ -62,6 +63,10 @@ def common_dtype(values: Iterable[Any], arrays: Sequence[Array | np.ndarray]) ->
 
 def as_numeric(name: str, value: Any, *, real: bool = False) -> Array | np.ndarray:
     """One argument as an array of numbers, of whatever type it has."""
+    if isinstance(value, range):
+        length = (value.stop - value.start) // value.step
+        runtime.check_memory(f"{name}, with {length:,} values,", 8 * length, "Use a shorter range")
+        value = np.arange(value.start, value.stop, value.step)
     if hasattr(value, "toarray"):  # a SciPy sparse matrix
         value = value.toarray()
     if isinstance(value, np.ma.MaskedArray):  # what lies under a mask is not data

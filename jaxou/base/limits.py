@@ -16,12 +16,14 @@ _SELF = Path("/proc/self")
 def cores() -> int:
     """The number of cores that this process may run on, or fewer under a CPU quota."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return math.ceil(min(count or 1, _quota(_SELF)))
+    return math.ceil(min(count or 1, _quota(_SELF), _from_slurm("CPUS_PER_TASK")))
 
 
 def memory() -> int:
     """Bytes of main memory, or what is left under a limit on the process."""
-    limits = {"rss": _memory_limit(_SELF)}
+    # By default SLURM makes no cgroup, and instead ends a job that it finds above its limit.
+    of_cores = _from_slurm("MEM_PER_CPU") * _from_slurm("CPUS_ON_NODE")
+    limits = {"rss": min(_memory_limit(_SELF), 2**20 * min(_from_slurm("MEM_PER_NODE"), of_cores))}
     if sys.platform == "linux":
         import resource
 
@@ -36,10 +38,20 @@ def memory() -> int:
     return max(int(min([psutil.virtual_memory().total, *left])), 0)
 
 
+def _from_slurm(name: str) -> float:
+    """One of the job's allotments, in cores or MiB, or ∞ if it has none. SLURM writes 0 for all."""
+    value = os.environ.get(f"SLURM_{name}", "")
+    return (int(value) if value.isdecimal() else 0) or math.inf
+
+
 @functools.cache
 def _memory_limit(process: Path) -> float:
-    names = ("memory.max", "memory.limit_in_bytes")
-    values = (_read(group / name) for group in _groups(process, "memory") for name in names)
+    """The lowest limit of the process's cgroups in bytes, or ∞ if there is none."""
+    values = []
+    for group in _groups(process, "memory"):
+        values += [_read(group / f"memory.{name}") for name in ("max", "high", "limit_in_bytes")]
+        # In version 1 this shows the limits of groups that a container cannot see.
+        values += re.findall(r"hierarchical_memory_limit (\d+)", _read(group / "memory.stat"))
     return min((int(x) for x in values if x.isdigit()), default=math.inf)
 
 

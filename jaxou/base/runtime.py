@@ -56,6 +56,15 @@ def device_memory() -> int:
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or limits.memory()
 
 
+def check_memory(what: str, needed: float, remedy: str) -> None:
+    """Refuse work that needs at least that many bytes, if the device has fewer."""
+    if needed > (available := device_memory()):
+        raise ValueError(
+            f"{what} needs about {format_bytes(needed)}, and the device has "
+            f"{format_bytes(available)}. {remedy}"
+        )
+
+
 def format_bytes(count: float) -> str:
     """Format a number of bytes, as in '1.5 GB'."""
     for unit in ["B", "kB", "MB", "GB"]:

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import types
 from pathlib import Path
 
 import jaxlib.version
@@ -48,6 +49,13 @@ with warnings.catch_warnings(record=True) as caught:
     assert f"the kernels for {best} were not built" in solved
     assert shown.startswith("native (baseline; ")
     assert "JAXOU_ALL_PROCESSORS=ON" in shown
+
+
+def test_on_windows_the_warning_advises_no_compiler(monkeypatch):
+    monkeypatch.setattr(library, "backend", lambda: library.Backend(None, "they were not built"))
+    monkeypatch.setattr(library, "sys", types.SimpleNamespace(platform="win32"))
+    with pytest.warns(RuntimeWarning, match="same. The fast one cannot be built on Windows"):
+        library.warn_if_missing.__wrapped__()
 
 
 def test_an_unknown_choice_is_refused(monkeypatch):

@@ -77,10 +77,15 @@ def warn_if_missing() -> None:
             f"jaxou is using its slower kernels: {lacking}.", RuntimeWarning, stacklevel=2
         )
     if obstacle := backend().obstacle:
+        remedy = (
+            "For the fast one, install GCC or Clang and repeat jaxou's `pip install` with "
+            "--force-reinstall --no-deps --no-cache-dir"
+        )
+        if sys.platform == "win32":
+            remedy = "The fast one cannot be built on Windows, but it can under WSL"
         warnings.warn(
             f"jaxou is using its slower portable solver, since {obstacle}. The answers are the "
-            "same. For the fast one, install GCC or Clang and repeat jaxou's `pip install` with "
-            f"--force-reinstall --no-deps --no-cache-dir. {VARIABLE}=portable hides this warning.",
+            f"same. {remedy}. {VARIABLE}=portable hides this warning.",
             RuntimeWarning,
             stacklevel=2,
         )

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxou.base import runtime
 from jaxou.base.arguments import broadcast_batches
 from jaxou.base.labels import Axis, Labels, Role, align
 from jaxou.transforms.devices import Kind, per_device
@@ -236,7 +237,13 @@ def derived(formula: Callable[[Owner], Array]) -> Callable[[Owner], Array]:
 
     @wraps(formula)
     def build(self: Owner) -> Array:
-        return per_device(formula, (self._kinds(),), self)
+        return per_device(checked, (self._kinds(),), self)
+
+    def checked(self: Owner) -> Array:
+        needed = math.prod(self.batch_shape) * self.N**2 * self.dtype.itemsize
+        remedy = "Use a smaller N or batch, or an observable that the model gives without matrices"
+        runtime.check_memory(f"{formula.__name__} at N = {self.N:,}", needed, remedy)
+        return formula(self)
 
     return _program(build)
 

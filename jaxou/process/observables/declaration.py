@@ -175,6 +175,12 @@ class Observable(Formula[Arguments, Array]):
             shape = x.shape[: x.ndim - self.arguments[name].rank]
             finite = jnp.isfinite(x).all(axis=tuple(range(len(shape), x.ndim)))
             p.refuse(~finite, Status.NOT_FINITE)
+        if arguments:  # a time or a frequency needs a matrix, whatever the result is
+            needs_matrix = not self.is_users and any(
+                x.follows_batch for x in self.arguments.values()
+            )
+            numbers = process.N**2 if needs_matrix else math.prod(self.own_shape(process))
+            p.check_memory(self.name, shape, numbers)
         formula: Callable[..., Array] = self
         value, status, residual = p.answer(partial(formula, **arguments or {}), shape)
         value = jnp.broadcast_to(value, shape + self.own_shape(process))

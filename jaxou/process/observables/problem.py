@@ -1,5 +1,6 @@
 """What a formula works with, and how a model replaces a formula by a cheaper one."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, TypeVar
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxou.base import runtime
 from jaxou.base.status import Solution, Status, first_failure
 from jaxou.linalg.matrices import outer, symmetric_part
 from jaxou.process.definition.base import Process
@@ -56,6 +58,15 @@ class Problem(Generic[Subject]):
         """The matrix with the identity in place of its padding."""
         return (
             matrix if isinstance(self.n, int) else jnp.where(outer(self.inside), matrix, self.one)
+        )
+
+    def check_memory(self, what: str, shape: tuple[int, ...], numbers: int) -> None:
+        """Refuse to hold that many numbers for each of the times or states in an array's shape."""
+        count, process = math.prod(shape), self.process
+        runtime.check_memory(
+            f"{what} at N = {process.N:,} and {count:,} times or states",
+            count * numbers * process.dtype.itemsize,
+            "Ask for fewer of them at once",
         )
 
     def require(self, status: Array) -> None:

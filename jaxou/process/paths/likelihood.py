@@ -178,6 +178,7 @@ def _items(
 
 def _filtered(p: Problem, steps: Array, which: Array, x: Array, noise: Array) -> Array:
     """ln P of the samples x, where sample k follows the previous one after steps[which[k]]."""
+    p.check_memory("log_likelihood", steps.shape, 2 * p.process.N**2)
     p.refuse(jnp.isinf(x).any(axis=(-2, -1)), Status.NOT_FINITE)
     p.refuse(~jnp.isfinite(steps).all(-1) | ~jnp.isfinite(noise).all(-1), Status.NOT_FINITE)
     p.refuse((steps < 0).any(axis=-1) | (noise < 0).any(axis=-1), Status.NOT_POSITIVE)

@@ -86,6 +86,8 @@ def _paths(
 
 def _path(p: Problem, steps: Array, which: Array, x0: Array | None, noise: Array) -> Array:
     """x ← G x + √W ξ, where step k has the length steps[which[k]]."""
+    p.check_memory("sample", noise.shape[:-1], 2 * p.process.N)
+    p.check_memory("sample", steps.shape, 2 * p.process.N**2)
     steps, noise = jnp.moveaxis(steps, -1, 0), jnp.moveaxis(noise, -2, 0)
     start = apply(factors(p, covariance(p)).root, noise[0]) if x0 is None else x0
     G, W, status = evolution(p, steps, True)
