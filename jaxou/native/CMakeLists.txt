@@ -67,7 +67,7 @@ set(complex_kernels cpu/kernels/inverse.cc cpu/kernels/small.cc cpu/kernels/solv
 
 # Optimising takes most of the build's time, so it goes where most of the work is. A kernel goes
 # down one of the three levels if it is not in float64, and one if it is not among these.
-set(busiest "/(solve|chain|network)\\.cc$")
+set(busiest "/(solve|small|chain|network)\\.cc$")
 
 function(add_kernels name level0 level1 level2)
   add_library(${name} MODULE $<TARGET_OBJECTS:common>)
