@@ -1,6 +1,7 @@
 """Check and configure JAX on import, and describe the default device."""
 
 import os
+import re
 import warnings
 
 import jax
@@ -35,6 +36,11 @@ def prepare() -> None:
         jax.config.update("jax_enable_x64", True)
 
 
+def version_numbers(version: str) -> tuple[int, ...]:
+    """The first three numbers of a package's version, in a form that can be compared."""
+    return tuple(int(x) for x in re.findall(r"\d+", version)[:3])
+
+
 def precision() -> str:
     """The name of the default floating-point type."""
     return jax.dtypes.canonicalize_dtype(float).name
@@ -56,11 +62,11 @@ def device_memory() -> int:
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or limits.memory()
 
 
-def check_memory(what: str, needed: float, remedy: str) -> None:
+def check_memory(what: str, needed: float, remedy: str, scope: str = "") -> None:
     """Refuse work that needs at least that many bytes, if the device has fewer."""
     if needed > (available := device_memory()):
         raise ValueError(
-            f"{what} needs about {format_bytes(needed)}, and the device has "
+            f"{what} needs about {format_bytes(needed)}{scope}, and the device has "
             f"{format_bytes(available)}. {remedy}"
         )
 

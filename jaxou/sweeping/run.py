@@ -109,10 +109,10 @@ def run_in_memory(
 
     with progress_bar(plan.size, progress) as bar:
         # Threads of this process put their results in place themselves, side by side.
-        for chunk, results, _ in _run(
-            plan, plan.chunks(), client, keep if client is None else None
-        ):
-            keep(plan.region(chunk), results)
+        stage = keep if client is None else None
+        for chunk, results, _ in _run(plan, plan.chunks(), client, stage):
+            if stage is None:
+                keep(plan.region(chunk), results)
             counts.update(count_statuses(results["status"]))
             bar.update(results["status"].size)
 

@@ -4,7 +4,6 @@ import ctypes
 import functools
 import hashlib
 import os
-import re
 import sys
 import warnings
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jaxlib.version
 
-from jaxou.base import limits
+from jaxou.base import limits, runtime
 from jaxou.native.choice import INSTRUCTION_SETS, VARIABLE, chosen
 
 TARGET = "jaxou_kernel"
@@ -135,12 +134,9 @@ def _check_origin(library: ctypes.CDLL) -> None:
         function.restype = ctypes.c_char_p
         return function().decode()
 
-    def numbers(version: str) -> list[int]:
-        return [int(x) for x in re.findall(r"\d+", version)[:3]]
-
     # A handler that is newer than XLA would stop JAX's whole CPU back end from starting.
     built, running = text(library.jaxou_built_for_jaxlib), jaxlib.version.__version__
-    if numbers(built) > numbers(running):
+    if runtime.version_numbers(built) > runtime.version_numbers(running):
         raise _UnusableError(
             f"its C++ kernels were built for jaxlib {built}, and this is {running}"
         )

@@ -2,7 +2,6 @@
 
 import functools
 import importlib.metadata
-import re
 import threading
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxou.base import runtime
 from jaxou.native import choice
 from jaxou.native.cpu import library
 from jaxou.native.cuda import plans, trial
@@ -103,7 +103,8 @@ class Loader:
         if kernels not in self._tried:
             for kernel in kernels:
                 kernel.load(places)
-            host.load(places)
+            if not self._tried:
+                host.load(places)
             alone = plan._replace(needs_cpu=False)
             whole = plan._replace(needs_cpu=plan.needs_cpu or task.name == "chain")
 
@@ -150,8 +151,7 @@ def _check_version() -> None:
         version = importlib.metadata.version("warp-lang")
     except importlib.metadata.PackageNotFoundError:
         raise _NoCudaError(f"the package warp-lang is missing; {remedy}") from None
-    numbers = tuple(int(x) for x in re.findall(r"\d+", version)[:3])
-    if not WARP_VERSIONS[0] <= numbers < WARP_VERSIONS[1]:
+    if not WARP_VERSIONS[0] <= runtime.version_numbers(version) < WARP_VERSIONS[1]:
         raise _NoCudaError(f"its kernels have not been tested with warp-lang {version}; {remedy}")
 
 

@@ -197,14 +197,14 @@ class Observable(Formula[Arguments, Array]):
         # Much of the workspace is needed for one tile of a batch at a time.
         numbers = process._workspace(self.name, method) * max(1, items // 4)
         needed = (numbers + process._shared_workspace()) * process.dtype.itemsize
-        if needed > (available := runtime.device_memory()):
-            batch = f" for {items:,} items" if items > 1 else ""
-            remedy = "Use jaxou.sweep, which works in chunks" if items > 4 else "Use a smaller N"
-            raise ValueError(
-                f"{self.name} at N = {N:,} needs about {runtime.format_bytes(needed)}{batch}, and "
-                f"the device has {runtime.format_bytes(available)}. {remedy}, or a quantity that "
-                "method='auto' gives without matrices, such as a spin model's entropy_production"
-            )
+        remedy = "Use jaxou.sweep, which works in chunks" if items > 4 else "Use a smaller N"
+        runtime.check_memory(
+            f"{self.name} at N = {N:,}",
+            needed,
+            f"{remedy}, or a quantity that method='auto' gives without matrices, such as a spin "
+            "model's entropy_production",
+            scope=f" for {items:,} items" if items > 1 else "",
+        )
 
     def observe(
         self, process: Process, method: str = "auto", full_output: bool = False, **given: object

@@ -11,7 +11,6 @@ import numpy as np
 from jaxou.base import runtime
 from jaxou.base.status import Status
 from jaxou.sweeping.grid.product import Block, block_extent
-from jaxou.sweeping.plan.builders import Bucket
 from jaxou.sweeping.plan.calls import ModelFunction, constructor_of, is_named_model
 from jaxou.sweeping.plan.checked import CheckedSweep
 from jaxou.sweeping.plan.program import USER_CODE, Program, shared_program
@@ -57,8 +56,7 @@ class Plan(CheckedSweep):
         in_one_pass = self._is_built_in and constructor_of(model).any_size and "N" in self.grid.axes
         self._make_programs(in_one_pass and all(x and x.all_sizes for x in shortcuts))
 
-        largest = max(self.variables, key=self.variables.__getitem__)
-        self._limit = max(1, memory // self._bytes_per_point(self.buckets[largest]))
+        self._limit = max(1, memory // self._bytes_per_point())
         evaluations = self.size // len(self.all_sizes or [None])
         step = max(_SMALLEST_STEP if runtime.on_cpu() else _FILLS_A_GPU, evaluations // _STEPS)
         self.block_shape = self.grid.block_shape(min(self._limit, step))
@@ -174,10 +172,10 @@ class Plan(CheckedSweep):
             yield {name: values[: count - done] for name, values in results.items()}
             done += size
 
-    def _bytes_per_point(self, bucket: Bucket) -> int:
-        """The memory that one point needs at the bucket's largest size. Raises if it cannot fit."""
-        N = max(bucket.samples, key=self.variables.__getitem__)
-        own, outputs = self._own_sizes(N), self.outputs
+    def _bytes_per_point(self) -> int:
+        """The memory that one point needs at the largest size. Raises if it cannot fit."""
+        N = max(self.variables, key=self.variables.__getitem__)
+        bucket, own, outputs = self.buckets[N], self._own_sizes(N), self.outputs
         point, arguments = self.grid.corner(N)
         process = jax.eval_shape(bucket.build, np.int32(N or 0), bucket.prepare(N, point))
         directions = sum((point | arguments)[name].size for name in outputs.gradients)
