@@ -11,9 +11,9 @@ from jaxou import moved as _moved
 from jaxou import profiles
 from jaxou.base import runtime as _runtime
 from jaxou.base.status import Solution, SolveError, SolveWarning, Status
-from jaxou.extremal.family import extremal_sweep
-from jaxou.extremal.result import ExtremalProfile
-from jaxou.extremal.search import extremal_profile
+from jaxou.extremal.temperatures.family import extremal_sweep
+from jaxou.extremal.temperatures.result import ExtremalProfile
+from jaxou.extremal.temperatures.search import extremal_profile
 from jaxou.files.recordings.reader import read_recording
 from jaxou.fitting.estimate import fit
 from jaxou.fitting.result import Fit

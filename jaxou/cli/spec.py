@@ -13,9 +13,9 @@ import pydantic
 from jaxou import profiles
 from jaxou.base.arguments import check_choice, suggest
 from jaxou.base.paths import local_path
-from jaxou.extremal.family import CONSTRAINTS, family_grid
-from jaxou.extremal.objective import PHI, Objectives
-from jaxou.extremal.search import SearchOptions
+from jaxou.extremal.temperatures.family import CONSTRAINTS, family_grid
+from jaxou.extremal.temperatures.objective import PHI, Objectives
+from jaxou.extremal.temperatures.search import SearchOptions
 from jaxou.files.inputs import read_points, read_profiles
 from jaxou.files.source import Source
 from jaxou.files.text.encoding import decode

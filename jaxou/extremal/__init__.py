@@ -1,1 +1,1 @@
-"""Temperature profiles that make the entropy production extremal under constraints."""
+"""Searches for optima under constraints: of temperature profiles, and of any other parameters."""

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxou.extremal.landscape import Candidate, Evaluation, Landscape, row
-from jaxou.extremal.objective import Objective
-from jaxou.extremal.region import Region
+from jaxou.extremal.temperatures.landscape import Candidate, Evaluation, Landscape, row
+from jaxou.extremal.temperatures.objective import Objective
+from jaxou.extremal.temperatures.region import Region
 from jaxou.transforms.promotion import program
 
 if TYPE_CHECKING:

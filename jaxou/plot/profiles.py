@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxou.base import drawing
 from jaxou.base.arguments import as_numeric
 from jaxou.base.types import ArrayLike
-from jaxou.extremal.result import ExtremalProfile
+from jaxou.extremal.temperatures.result import ExtremalProfile
 from jaxou.models.baths import Thermal
 from jaxou.plot import style
 from jaxou.process.core import OUProcess

@@ -21,7 +21,7 @@ from jaxou import (
     profiles,
     theory,
 )
-from jaxou.extremal import corners
+from jaxou.extremal.temperatures import corners
 
 import oracles
 from oracles import assert_close, network_phi

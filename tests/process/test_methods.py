@@ -89,7 +89,7 @@ def test_the_types_name_the_arguments_of_the_formulas():
         ("fitting.result", "Fit"),
         ("fitting.recording", "Recording"),
         ("fitting.inference", "Scatter"),
-        ("extremal.result", "Optimum"),
+        ("extremal.result", "ExtremalProfile"),
     ],
 )
 def test_the_names_in_pickles_of_earlier_releases_are_found(module, name):

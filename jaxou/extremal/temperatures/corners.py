@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxou.extremal.landscape import Landscape
+from jaxou.extremal.temperatures.landscape import Landscape
 
 ENUMERATE_UP_TO = 16
 """With at most this many free sites, every corner is tried."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxou.base import drawing
 from jaxou.base.status import Status
-from jaxou.extremal.objective import PHI
+from jaxou.extremal.temperatures.objective import PHI
 from jaxou.sweeping.plan import labels
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class _Triple(NamedTuple):
     starts: int
 
 
-class Optimum(_Triple):
+class LocalOptimum(_Triple):
     """A local optimum, and how many starts led to it or to its mirror image."""
 
     value: float
@@ -79,7 +79,7 @@ class ExtremalProfile:
     """The sites that are "pinned" or at their "lower" or "upper" bound; the "mean" and "std"."""
     history: np.ndarray
     """The objective after each step of the start that won."""
-    optima: tuple[Optimum, ...]
+    optima: tuple[LocalOptimum, ...]
     """The distinct local optima, best first."""
 
     @property

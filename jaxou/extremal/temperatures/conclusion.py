@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxou.base.status import Status
-from jaxou.extremal import newton
-from jaxou.extremal.constraints import WALL
-from jaxou.extremal.landscape import Candidate, Landscape
-from jaxou.extremal.objective import PHI, ModelFunction, spoken
-from jaxou.extremal.result import ExtremalProfile, Goal, Optimum
+from jaxou.extremal.temperatures import newton
+from jaxou.extremal.temperatures.constraints import WALL
+from jaxou.extremal.temperatures.landscape import Candidate, Landscape
+from jaxou.extremal.temperatures.objective import PHI, ModelFunction, spoken
+from jaxou.extremal.temperatures.result import ExtremalProfile, Goal, LocalOptimum
 
 
 def conclude(
@@ -49,12 +49,12 @@ def conclude(
             return Status.NOT_CONVERGED, residual, reason
         return Status.OK, residual, f"a local {word}, the best that the starts found"
 
-    def summarise(candidate: Candidate) -> Optimum:
+    def summarise(candidate: Candidate) -> LocalOptimum:
         T, value = candidate.point.T[:sites], float(candidate.point.phi)
         phi = value
         if name != PHI:
             phi = float(model(jnp.asarray(T)).entropy_production(full_output=True).value)
-        return Optimum(T, phi, candidate.starts, value)
+        return LocalOptimum(T, phi, candidate.starts, value)
 
     verdicts = [judge(candidate) for candidate in candidates]
     point, (status, residual, message) = candidates[0].point, verdicts[0]

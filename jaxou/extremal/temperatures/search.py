@@ -13,12 +13,13 @@ import numpy as np
 from jaxou.base.arguments import as_size, check_choice
 from jaxou.base.status import SolveError, SolveWarning, Status
 from jaxou.base.types import ArrayLike
-from jaxou.extremal import corners, descent, newton
-from jaxou.extremal.conclusion import conclude
-from jaxou.extremal.constraints import Bounds, Constraints, Pinned
-from jaxou.extremal.landscape import Candidate, Evaluation, Landscape, row
-from jaxou.extremal.objective import PHI, ModelFunction, Objectives, Wanted, spoken
-from jaxou.extremal.result import ExtremalProfile, Goal
+from jaxou.extremal import descent
+from jaxou.extremal.temperatures import corners, newton
+from jaxou.extremal.temperatures.conclusion import conclude
+from jaxou.extremal.temperatures.constraints import Bounds, Constraints, Pinned
+from jaxou.extremal.temperatures.landscape import Candidate, Evaluation, Landscape, row
+from jaxou.extremal.temperatures.objective import PHI, ModelFunction, Objectives, Wanted, spoken
+from jaxou.extremal.temperatures.result import ExtremalProfile, Goal
 
 if TYPE_CHECKING:
     import optax

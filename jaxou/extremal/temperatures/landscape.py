@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxou.extremal.constraints import Constraints
-from jaxou.extremal.objective import Objective
-from jaxou.extremal.region import Region, variables
+from jaxou.extremal.temperatures.constraints import Constraints
+from jaxou.extremal.temperatures.objective import Objective
+from jaxou.extremal.temperatures.region import Region, variables
 from jaxou.transforms.promotion import program
 
 _VALUES_AT_ONCE = 256

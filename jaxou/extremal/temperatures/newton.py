@@ -7,7 +7,7 @@ stays long.
 
 import numpy as np
 
-from jaxou.extremal.landscape import Candidate, Evaluation, Landscape, row
+from jaxou.extremal.temperatures.landscape import Candidate, Evaluation, Landscape, row
 
 _MAX_STEPS = 60
 _FRACTIONS = 0.5 ** np.arange(0, 16, 2)

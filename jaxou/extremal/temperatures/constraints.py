@@ -11,7 +11,7 @@ import numpy as np
 from jaxou.base.arguments import as_numeric
 from jaxou.base.status import SolveError, Status
 from jaxou.base.types import ArrayLike
-from jaxou.extremal.region import Region, variables
+from jaxou.extremal.temperatures.region import Region, variables
 
 Pinned = Collection[int] | Mapping[int, float]
 Bounds = Collection[ArrayLike | Sequence[float | None] | None]

@@ -1,0 +1,1 @@
+"""Temperature profiles that make the entropy production extremal under constraints."""
