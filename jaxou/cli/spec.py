@@ -1,4 +1,4 @@
-"""A spec is a TOML file that names a built-in model and its grid. It never runs code."""
+"""A spec is a TOML file that names a model and its grid. It never runs code."""
 
 import inspect
 import math
@@ -13,6 +13,7 @@ import pydantic
 from jaxou import profiles
 from jaxou.base.arguments import check_choice, suggest
 from jaxou.base.paths import local_path
+from jaxou.cli.user_model import UserModel
 from jaxou.extremal.temperatures.family import CONSTRAINTS, family_grid
 from jaxou.extremal.temperatures.objective import PHI, Objectives
 from jaxou.extremal.temperatures.search import SearchOptions
@@ -27,9 +28,9 @@ from jaxou.process.observables.arguments import STATES
 from jaxou.process.observables.declaration import OBSERVABLES
 from jaxou.sweeping.grid.points import open_parameters, with_points
 from jaxou.sweeping.grid.product import Grid
-from jaxou.sweeping.plan.calls import ModelFunction
+from jaxou.sweeping.plan.calls import ModelFunction, accepts, named_parameters
 from jaxou.sweeping.plan.chunks import Plan
-from jaxou.sweeping.run import Columns, parse_memory
+from jaxou.sweeping.run import Columns, Wanted, parse_memory
 
 _THERMAL = RLNetwork, RCNetwork, BathSystem
 _MODELS: dict[str, ModelFunction] = {
@@ -37,15 +38,16 @@ _MODELS: dict[str, ModelFunction] = {
 }
 _FAMILIES = {name: getattr(profiles, name) for name in profiles.__all__ if name.islower()}
 _LONGEST_RANGE = 10**8
+_SEARCH_KEYS = "goal", "objective", "pinned", "starts", "max_steps", "start", "constraints"
 
 Number = Annotated[float, pydantic.Field(allow_inf_nan=False)]
 
 
-class _StrictTable(pydantic.BaseModel):
+class StrictTable(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", strict=True)
 
 
-class Range(_StrictTable):
+class Range(StrictTable):
     """A range runs from start to stop, both included, in `num` values or `step` apart."""
 
     start: Number
@@ -89,7 +91,7 @@ class Range(_StrictTable):
         return np.where(ends, values, tidy)
 
 
-class File(_StrictTable):
+class File(StrictTable):
     """A spec may refer to a table in another file, by a path relative to its own folder."""
 
     file: str
@@ -101,39 +103,66 @@ class File(_StrictTable):
         return Source.named(self.file, folder, decimal=self.decimal, encoding=self.encoding)
 
 
-class _Spec(_StrictTable):
+class Spec(StrictTable):
+    """What every spec has: a model, and values for its parameters."""
+
     model: str
     grid: dict[str, Any] = {}
     _folder: Path = pydantic.PrivateAttr()
     _text: str = pydantic.PrivateAttr()
+    _user: UserModel | None = pydantic.PrivateAttr()
 
     @classmethod
-    def read(cls, path: Path) -> Self:
-        """Read a spec. A fault in it is a `ValueError` that names the key."""
+    def read(cls, path: Path, user: UserModel | None = None) -> Self:
+        """Read a spec, perhaps for a user's model. A fault is a `ValueError` naming the key."""
         path = local_path(path)
         text = decode(path.read_bytes())
         try:
-            spec = _validate(cls, tomllib.loads(text), "")
+            spec = validate(cls, tomllib.loads(text) | ({"model": user.name} if user else {}), "")
         except tomllib.TOMLDecodeError as error:
             raise ValueError(f"this is not valid TOML: {error}") from None
-        spec._folder, spec._text = path.parent, text
+        spec._folder, spec._text, spec._user = path.parent, text, user
         return spec
 
     @property
     def text(self) -> str:
         return self._text
 
-    def _values(self, model: ModelFunction, extra: Iterable[str]) -> dict[str, object]:
-        keys = dict.fromkeys(["N", *inspect.signature(model).parameters, *extra])
+    def model_function(self, choices: Collection[str] = tuple(_MODELS)) -> ModelFunction:
+        """The user's model, or else the built-in one that the spec names."""
+        if self._user:
+            return self._user.function
+        if self.model not in choices:
+            raise ValueError(
+                f"unknown model {self.model!r}. {suggest(self.model, choices)} For a model of "
+                "your own, pass --model FILE.py:NAME."
+            )
+        return _MODELS[self.model]
+
+    def observable(self, name: str) -> Wanted:
+        """What a name stands for. With a user's model, it may be a function of the same file."""
+        return self._user.observable(name) if self._user else name
+
+    def grid_values(self, model: ModelFunction, extra: Iterable[str]) -> dict[str, object]:
+        """The values under [grid], whose keys are the model's parameters or the `extra` ones."""
+        keys = dict.fromkeys(["N", *named_parameters(model), *extra])
         for key in self.grid:
-            if key not in keys:
+            if key not in keys and not accepts(model, key):
                 above = key in type(self).model_fields
                 advice = "Move it above the line [grid]." if above else suggest(key, keys)
                 raise ValueError(f"unknown key 'grid.{key}' for {self.model}. {advice}")
-        return {key: _parameter(key, value, self._folder) for key, value in self.grid.items()}
+        return {key: self.parameter(key, value) for key, value in self.grid.items()}
+
+    def parameter(self, name: str, value: object, table: str = "grid") -> object:
+        """Check the values of one parameter, expand its ranges, and read its file."""
+        entries = value if isinstance(value, list) else [value]
+        tables = any(isinstance(x, dict) and x.keys() & {"profile", "file"} for x in entries)
+        if self._user and not (name == "T" and tables):
+            return _any_values(f"{table}.{name}", value)
+        return _parameter(name, value, self._folder, table)
 
 
-class SweepSpec(_Spec):
+class SweepSpec(Spec):
     """This is the spec that `jaxou sweep` runs."""
 
     observables: list[str] = ["entropy_production"]
@@ -154,12 +183,11 @@ class SweepSpec(_Spec):
 
     def plan(self) -> Plan:
         """Check what the spec asks for, and lay the sweep out."""
-        check_choice("model", self.model, _MODELS)
+        model = self.model_function()
         for name in self.observables:
             check_choice("observable", name, OBSERVABLES)
-        model = _MODELS[self.model]
         arguments = [k for name in self.observables for k in OBSERVABLES[name].arguments]
-        grid = self._values(model, arguments)
+        grid = self.grid_values(model, arguments)
         given = with_points(grid, self._points(open_parameters(model, grid, arguments)), model)
         return Plan(
             model, given, self.observables, self.gradients, self.method, parse_memory(self.memory)
@@ -169,19 +197,19 @@ class SweepSpec(_Spec):
         if self.points is None:
             return None
         if "file" in self.points:
-            source = _validate(File, self.points, "points").source(self._folder)
+            source = validate(File, self.points, "points").source(self._folder)
             return read_points(source, parameters)
 
         def column(name: str, value: object) -> object:
             words = isinstance(value, list) and {*map(type, value)} == {str}
             if words and name not in (parameters or ()):
                 return value
-            return _parameter(name, value, self._folder, "points")
+            return self.parameter(name, value, "points")
 
         return {name: column(name, value) for name, value in self.points.items()}
 
 
-class OptimizeSpec(_Spec):
+class OptimizeSpec(Spec):
     """This is the spec that `jaxou optimize` runs."""
 
     goal: Literal["min", "max"] = "min"
@@ -195,15 +223,15 @@ class OptimizeSpec(_Spec):
         """Build the objective, the family of problems and the options of the search."""
         check_choice("model", self.model, [model.__name__ for model in _THERMAL])
         model = _MODELS[self.model]
-        grid = family_grid(model, self._values(model, CONSTRAINTS))
+        grid = family_grid(model, self.grid_values(model, CONSTRAINTS))
         options = SearchOptions(self.goal, None, self.starts, self.seed, self.max_steps)
         return Objectives(model, self.objective), grid, options
 
 
-Parsed = TypeVar("Parsed", bound=_StrictTable)
+Parsed = TypeVar("Parsed", bound=StrictTable)
 
 
-def _validate(kind: type[Parsed], table: dict[str, Any], where: str) -> Parsed:
+def validate(kind: type[Parsed], table: dict[str, Any], where: str) -> Parsed:
     try:
         return kind.model_validate(table)
     except pydantic.ValidationError as error:
@@ -215,9 +243,9 @@ def _validate(kind: type[Parsed], table: dict[str, Any], where: str) -> Parsed:
         parameter = not where and name in (*"NKVRLC", *BathSystem._ranks, *CONSTRAINTS)
         advice = "Put it under [grid]." if parameter else suggest(name, kind.model_fields)
         advice = "Give lower and upper under [grid]." if name == "bounds" else advice
-        if kind is SweepSpec and name in OptimizeSpec.model_fields:
+        if kind is SweepSpec and name in _SEARCH_KEYS:
             advice = "It belongs in a spec for `jaxou optimize`."
-        if kind is OptimizeSpec and name in SweepSpec.model_fields:
+        if kind is not SweepSpec and not where and name in SweepSpec.model_fields:
             advice = "It belongs in a spec for `jaxou sweep`."
         raise ValueError(f"unknown key {key!r}. {advice}")
     if fault["type"] == "missing":
@@ -229,7 +257,7 @@ def _validate(kind: type[Parsed], table: dict[str, Any], where: str) -> Parsed:
 
 def _parameter(name: str, value: object, folder: Path, table: str = "grid") -> object:
     if name == "T" and isinstance(value, dict) and "file" in value:
-        file = _validate(File, value, f"{table}.T")
+        file = validate(File, value, f"{table}.T")
         return read_profiles(file.source(folder), file.transposed)
     if name == "T":
         return _temperatures(value)
@@ -242,7 +270,7 @@ def _parameter(name: str, value: object, folder: Path, table: str = "grid") -> o
 def _values(key: str, value: object) -> object:
     """Check a number or a list of numbers, or expand a range."""
     if isinstance(value, dict):
-        return _validate(Range, value, key).values(key, whole=key.endswith((".N", ".seed")))
+        return validate(Range, value, key).values(key, whole=key.endswith((".N", ".seed")))
     entries: list[Any] = value if isinstance(value, list) else [value]
     for entry in entries:
         if type(entry) not in (int, float) or not math.isfinite(entry):
@@ -251,6 +279,20 @@ def _values(key: str, value: object) -> object:
                 f"{{ start = 0, stop = 1, num = 11 }}; found {entry!r:.60}"
             )
     return value
+
+
+def _any_values(key: str, value: object) -> object:
+    """The values of a parameter of a user's model, which may also be text, or arrays."""
+    if isinstance(value, list):
+        return [
+            _any_values(key, x) if not isinstance(x, dict) else _values(key, [x]) for x in value
+        ]
+    if not isinstance(value, dict):
+        return value if isinstance(value, str | bool) else _values(key, value)
+    counts = "num" not in value and all(type(x) is int for x in value.values())
+    whole = counts or key.endswith((".N", ".seed"))
+    values = validate(Range, value, key).values(key, whole)
+    return values.astype(int) if whole and not (values % 1).any() else values
 
 
 def _temperatures(value: object) -> object:

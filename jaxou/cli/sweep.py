@@ -12,8 +12,10 @@ import typer
 from jaxou.base import runtime
 from jaxou.cli import saving
 from jaxou.cli.errors import as_path, reported
+from jaxou.cli.user_model import ModelOption, load_model
 from jaxou.sweeping.execution.estimate import estimate_seconds
 from jaxou.sweeping.plan import identity
+from jaxou.sweeping.plan.calls import model_name
 from jaxou.sweeping.plan.chunks import Plan
 from jaxou.sweeping.run import run_in_memory, run_to_store
 
@@ -32,6 +34,7 @@ def sweep(
         ),
     ] = None,
     force: saving.Force = False,
+    model: ModelOption = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Only measure the size and the time.")
     ] = False,
@@ -47,8 +50,10 @@ def sweep(
     from jaxou.plot.overview import overview
 
     started = time.perf_counter()
+    with reported():
+        user = load_model(model)
     with reported(spec):
-        parsed = SweepSpec.read(spec)
+        parsed = SweepSpec.read(spec, user)
         plan = parsed.plan()
         if dry_run:
             return _estimate(plan)
@@ -82,7 +87,7 @@ def sweep(
 def _estimate(plan: Plan) -> None:
     from jaxou.cli.summary import shape_line
 
-    typer.echo(shape_line(plan.model.__name__, plan.dimensions["status"]))
+    typer.echo(shape_line(model_name(plan.model), plan.dimensions["status"]))
     typer.echo(f"result: {runtime.format_bytes(plan.nbytes)} before compression")
     compiling, computing = estimate_seconds(plan)
     long = f" ({computing / 3600:.2g} h)" if computing > 1800 else ""
