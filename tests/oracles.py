@@ -166,6 +166,7 @@ def definitions(B, D):
     inverse_root = vectors / np.sqrt(values) @ vectors.T
     H, X = -1j * inverse_root @ Q @ inverse_root, np.linalg.solve(B @ S, D)
     spectrum = np.sort_complex(np.linalg.eigvals(B))
+    integral = scipy.linalg.solve_continuous_lyapunov(B, S)
     return {
         "covariance": S,
         "spin_strengths": np.diag(S),
@@ -178,6 +179,7 @@ def definitions(B, D):
         "typical_fdr": np.trace(X) / len(X),
         "asymmetry_index": np.linalg.eigvalsh(H)[-1],
         "entropy_production": phi,
+        "relaxation_time": 2 * np.trace(np.linalg.solve(S, integral)) / len(S),
         "spectrum": spectrum,
         "spectral_gap": spectrum[0].real,
     }

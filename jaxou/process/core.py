@@ -101,6 +101,7 @@ class OUProcess(Process):
     response_at: Method[methods.AtTwoTimes] = relaxation.response_at
 
     correlation: Method[methods.AtLag] = fluctuations.correlation
+    relaxation_time: Method[methods.Stationary] = fluctuations.relaxation_time
     spectral_density: Method[methods.AtFrequency] = fluctuations.spectral_density
 
     log_likelihood = log_likelihood

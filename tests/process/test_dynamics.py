@@ -122,3 +122,12 @@ def test_gradients_in_the_matrices_and_the_time(rng):
 def test_a_wrong_start_is_named(t, S0, message):
     with pytest.raises(SolveError, match=message):
         OUProcess(I2, I2).covariance_at([t, t], S0)
+
+
+def test_the_relaxation_time():
+    beads = OUProcess([[2, -1], [-1, 2]], np.diag([10, 1]))
+    assert beads.relaxation_time() == pytest.approx(0.834716459198, rel=1e-11)
+    moved = beads.transform([[1e-9, 2e-9], [0, 1e6]])
+    assert moved.relaxation_time() == pytest.approx(0.834716459198, rel=1e-11)
+    unreached = OUProcess(np.eye(2), np.diag([1, 0])).relaxation_time(full_output=True)
+    assert unreached.status == Status.SINGULAR

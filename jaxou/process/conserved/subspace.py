@@ -104,6 +104,7 @@ def _same_when_reduced(formula: Formula[..., Array]) -> None:
 
 _same_when_reduced(dissipation.entropy_production)
 _same_when_reduced(dissipation.entropy_production_density)
+_same_when_reduced(fluctuations.relaxation_time)
 _same_when_reduced(irreversibility.typical_fdr)
 _same_when_reduced(irreversibility.asymmetry_index)
 _same_when_reduced(irreversibility.is_reversible)
