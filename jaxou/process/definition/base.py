@@ -1,7 +1,7 @@
 """What the observables ask of a process. A model answers from its own parameters."""
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -39,11 +39,13 @@ class Process(Parameters):
     """The faster formulas that were registered for this class itself, by the one they replace."""
     _takes_padding: ClassVar[bool] = True
     """Whether a sweep may pad it to a larger size. A user's code would not expect that."""
+    _can_be_padded: ClassVar[bool] = True
+    """Whether processes of different sizes can have one pytree structure at all."""
     _changes_matrices: ClassVar[bool]
     """Whether this subclass overrides B, D, the parity or the laws of the model it inherits."""
     _from_structure: ClassVar[tuple[str, ...]] = (
         *("_validity", "_solve", "_workspace", "_shared_workspace"),
-        *("_explanations", "_for_zero_mode", "_baths", "_for_search"),
+        *("_explanations", "_diagnosis", "_for_zero_mode", "_baths", "_for_search"),
     )
     """The attributes that rely on a model's own B and D, which such a subclass must not inherit."""
 
@@ -106,6 +108,14 @@ class Process(Parameters):
             noise,
             (mixes_parities(self.D, self.parity), Status.MIXED_PARITY),
         )
+
+    def _diagnosis(self, status: Status) -> str | None:
+        """A model's own account of why one concrete process has this status, if it has one."""
+        return None
+
+    def _own_axes(self, dims: Sequence[str]) -> dict[str, int]:
+        """The names and lengths of the axes for which an observable's `dims` stand."""
+        return {dim: self._bath_count if dim == "bath" else self.N for dim in dims}
 
     def _solve(self, quantity: Quantity, method: str) -> Solution:
         """Get S, Q, Φ or a current from the dense solver."""

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from functools import wraps
 from typing import Any, ClassVar, NoReturn, Self, TypeVar
 
@@ -32,6 +32,8 @@ class Parameters:
     _arrays: dict[str, Array]
     _capacity: int
     _restriction: Array | None
+    _layout: Any = None
+    """What else fixes the meaning of the arrays, such as a lattice's shape. It is hashable."""
     _labels: Labels | None = None
     """The names of the variables, None if there are none, or () if JAX has dropped them.
 
@@ -115,7 +117,7 @@ class Parameters:
     def _replace(self, N: int, n: Array | None, **arrays: Array) -> Self:
         """A copy with these parameters replaced, and N variables of which n are not padding."""
         children = [*map((self._arrays | arrays).get, self._ranks), n]
-        return self._unflatten(N, children)
+        return self._unflatten((N, self._layout), children)
 
     def _labelled(self, labels: Labels | None) -> Self:
         """A copy whose variables have these labels."""
@@ -162,17 +164,18 @@ class Parameters:
         }
         return self._replace(self.N, self._restriction, **stretched)
 
-    def _flatten(self) -> tuple[list[tuple[object, Array | None]], int]:
+    def _flatten(self) -> tuple[list[tuple[object, Array | None]], Hashable]:
         children = {name: self._arrays.get(name) for name in self._ranks}
         named = [*children.items(), ("_restriction", self._restriction)]
-        return [(jax.tree_util.GetAttrKey(name), x) for name, x in named], self.N
+        return [(jax.tree_util.GetAttrKey(name), x) for name, x in named], (self.N, self._layout)
 
     @classmethod
-    def _unflatten(cls, N: int, children: Iterable[Array | None]) -> Self:
-        *arrays, restriction = children
+    def _unflatten(cls, static: tuple[int, Any], children: Iterable[Array | None]) -> Self:
+        (N, layout), (*arrays, restriction) = static, children
         self = object.__new__(cls)
         named = {k: x for k, x in zip(cls._ranks, arrays, strict=True) if x is not None}
-        vars(self).update(_arrays=named, _capacity=N, _restriction=restriction, _labels=())
+        vars(self).update(_arrays=named, _capacity=N, _restriction=restriction)
+        vars(self).update(_layout=layout, _labels=())
         return self
 
 
