@@ -62,6 +62,9 @@ def backend() -> Backend:
         raise ImportError(f"{VARIABLE}={wanted} cannot be used: {error}") from None
 
 
+load = backend
+
+
 @functools.cache
 def loaded() -> ctypes.CDLL:
     """The library of the kernels that `backend` has chosen."""
