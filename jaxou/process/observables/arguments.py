@@ -11,6 +11,7 @@ from jax import Array
 from jaxou.base.arguments import broadcast_batches
 from jaxou.base.status import Solution
 from jaxou.process.definition.base import Process
+from jaxou.process.observables.selections import for_call, is_selection
 from jaxou.transforms.devices import Kind
 from jaxou.transforms.isolation import isolated
 from jaxou.transforms.promotion import standard_promotion
@@ -22,6 +23,8 @@ Frequency = Time
 Number = Annotated[Array, Kind(0)]
 State = Annotated[Array, Kind(1)]
 Covariance = Annotated[Array, Kind(2)]
+Weights = Observed = Covariance
+Part = State
 
 STATES = {"x": 1, "x0": 1, "S0": 2}
 """The arguments that are states, with how many axes of length N each has. The rest are numbers."""
@@ -30,6 +33,10 @@ STATES = {"x": 1, "x0": 1, "S0": 2}
 def check_shape(name: str, rank: int, shape: tuple[int, ...], N: int) -> None:
     """Refuse a state that is neither one number nor of the size of the process."""
     own = (N,) * rank
+    if is_selection(name, rank):  # it was checked when it was turned into positions
+        return
+    if (name, rank) == ("weights", 2) and shape[-2:] != own:
+        raise ValueError(f"weights must be a matrix of shape (..., {N}, {N}), not {shape}")
     if shape and own and shape[-rank:] != own:
         wanted = ", ".join(map(str, own))
         raise ValueError(f"{name} must be a number or have shape (..., {wanted}), not {shape}")
@@ -44,6 +51,12 @@ def aligned(
     times = {name: x for name, x in given.items() if kinds[name].follows_batch}
     states = {name: x for name, x in given.items() if name not in times}
     axes = {name: "n" * kinds[name].rank for name in states}
+    for name in states:
+        if is_selection(name, kinds[name].rank):
+            states[name], axes[name] = (
+                for_call(name, states[name], process.N, process._labels),
+                "yn",
+            )
     return {**process._aligned(times, {})[0], **process._aligned(states, axes)[0]}
 
 
