@@ -45,6 +45,22 @@ def cascade(rng, N):
     return B[order][:, order], np.diag(np.arange(N) == rng.integers(2))[order][:, order] * 1.0
 
 
+def overdamped(rng, N):
+    """N/2 coupled masses whose slowest and fastest rates are up to 1e18 apart. Velocities last."""
+    n = N // 2
+    root, friction = rng.normal(size=(n, n)), 10 ** rng.uniform(rng.uniform(0, 9), 9, n)
+    stiffness = root @ root.T + np.eye(n)
+    B = np.block([[np.zeros((n, n)), -np.eye(n)], [stiffness, np.diag(friction)]])
+    return B, np.diag([*np.zeros(n), *(friction * rng.uniform(1, 2, n))])
+
+
+def separated_rates(rng, N):
+    """Variables that all act on each other, with mobilities from 1e-9 to 1e9."""
+    mobility, forces = 10 ** rng.uniform(-9, 9, N), rng.normal(size=(N, N))
+    B = mobility[:, None] * (forces @ forces.T + np.eye(N) + forces - forces.T)
+    return B, np.diag(mobility * rng.uniform(1, 2, N))
+
+
 def closed_network(rng, N):
     """First-order reactions that conserve the sum, so B is singular but for rounding."""
     rates = 10 ** (rng.uniform(-1, 1, (N, N)) * rng.choice([0.5, 3])) * (1 - np.eye(N))

@@ -46,6 +46,11 @@ def choose(flags: Array, matrix: Array, otherwise: Array) -> Array:
     return jnp.where(flags[..., None, None], matrix, otherwise)
 
 
+def flushed(x: Array, negligible: Array) -> Array:
+    """Set the negligible entries of x to exactly 0, and keep their derivatives."""
+    return x - lax.stop_gradient(jnp.where(negligible, x, 0))
+
+
 def units_of(covariance: Array) -> Array:
     """Powers of two near the square roots of the diagonal, and 1 where that is zero."""
     size = abs(diagonal(lax.stop_gradient(covariance)))

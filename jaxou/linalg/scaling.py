@@ -1,9 +1,11 @@
 """Exact rescalings by powers of two, against overflow and badly chosen units."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxou.linalg.batched import magnitude
+from jaxou.linalg.batched import MATRIX, identity, magnitude
 from jaxou.transforms.devices import varying_like
 
 _MAX_BALANCING_STEPS = 64
@@ -50,3 +52,41 @@ def balance(matrix: Array) -> Array:
 
     start = varying_like((jnp.array(0), jnp.ones_like(size[..., :1]), jnp.array(True)), size)
     return lax.while_loop(lambda s: s[2] & (s[0] < _MAX_BALANCING_STEPS), improve, start)[1]
+
+
+def most_normal(links: Array) -> Array:
+    """Find the exponents u for which `links[i, j] 2^(u[j] − u[i])` has the least Frobenius norm.
+
+    That matrix is normal if any rescaling is. `links` holds magnitudes, of which each is part of a
+    loop and none on the diagonal.
+
+    `balance` stops early along a chain, where rows and columns look alike, so this uses Newton's
+    method. The squared norm is convex in u, and its Hessian is a graph's Laplacian.
+    """
+    logarithms, eps = 2 * jnp.log(links), float(jnp.finfo(links.dtype).eps)
+    fractions = 2.0 ** -jnp.arange(8, dtype=links.dtype)[:, None, None, None]
+
+    def squares(u: Array) -> Array:
+        return jnp.exp(logarithms + 2 * (u.mT - u))
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        steps, u, running = state
+        sizes = squares(u)
+        both = sizes + sizes.mT
+        degree = both.sum(axis=2, keepdims=True)
+        per_degree = jnp.where(degree > 0, 1 / degree, 0)
+        hessian = (1 + eps**0.5) * identity(links) - both * per_degree
+        step = (
+            jnp.linalg.solve(hessian, (sizes - sizes.mT).sum(axis=2, keepdims=True) * per_degree)
+            / 2
+        )
+        after = lax.map(lambda t: squares(u + t * step).sum(axis=MATRIX, keepdims=True), fractions)
+        descends = after <= (1 + eps**0.5) * sizes.sum(axis=MATRIX, keepdims=True)
+        length = jnp.where(descends & running, fractions, 0).max(axis=0)
+        u = jnp.where(length > 0, u + length * step, u)
+        return steps + 1, u, length * jnp.ptp(step, axis=1, keepdims=True) > 0.1
+
+    zero = jnp.zeros_like(links[..., :1])
+    start = varying_like((jnp.array(0), zero, zero[:, :1] == 0), links)
+    u = lax.while_loop(lambda s: s[2].any() & (s[0] < _MAX_BALANCING_STEPS), improve, start)[1]
+    return jnp.rint(u / math.log(2)).astype(exponent(u).dtype)

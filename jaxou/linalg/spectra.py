@@ -1,42 +1,34 @@
-"""Eigenvalues and the polar factor, with derivatives that stay finite at repeated eigenvalues."""
-
-from functools import partial
+"""Hermitian spectra and the polar factor, with finite derivatives at repeated eigenvalues."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxou.linalg.batched import matmul
+from jaxou.linalg.batched import adjoint, matmul
 from jaxou.linalg.equations.primitive import solve
 from jaxou.linalg.matrices import MATRIX, diagonal, epsilon, symmetric_part
 from jaxou.linalg.options import EquationOptions, forward_tolerance
 from jaxou.transforms.promotion import standard_promotion
+from jaxou.transforms.undefined import undefined
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _eigenpairs(hermitian: bool, matrix: Array) -> tuple[Array, Array]:
-    values, vectors = (jnp.linalg.eigh if hermitian else jnp.linalg.eig)(matrix)
+@jax.custom_jvp
+def _eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(matrix)
     return values, vectors
 
 
 @_eigenpairs.defjvp
 @standard_promotion
 def _eigenpairs_jvp(
-    hermitian: bool, primals: tuple[Array], tangents: tuple[Array]
+    primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    values, vectors = _eigenpairs(hermitian, *primals)
-    left = vectors.mT.conj() if hermitian else jnp.linalg.inv(vectors)
-    # At a Jordan block the derivative does not exist, and a huge finite number would mislead.
-    sound = epsilon(left) * abs(left).max(axis=MATRIX, keepdims=True, initial=0) ** 2 < 1e-2
-    mixing = matmul(
-        matmul(left * jnp.where(sound, 1, jnp.nan), tangents[0].astype(left.dtype)), vectors
-    )
+    values, vectors = _eigenpairs(*primals)
+    mixing = matmul(matmul(adjoint(vectors), tangents[0]), vectors)
     gaps = values[..., None, :] - values[..., :, None]
     apart = abs(gaps) > 64 * epsilon(gaps) * abs(values).max(axis=-1, initial=0)[..., None, None]
     turning = matmul(vectors, mixing * jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0))
-    moving = diagonal(mixing)
-    return (values, vectors), (moving.real if hermitian else moving, turning)
+    return (values, vectors), (diagonal(mixing).real, turning)
 
 
 def antisymmetric_spectrum(matrix: Array) -> Array:
@@ -44,7 +36,7 @@ def antisymmetric_spectrum(matrix: Array) -> Array:
 
     Each singular value of a real antisymmetric matrix is double, but these ± pairs are simple.
     """
-    values, _ = _eigenpairs(True, -1j * jnp.where(jnp.isfinite(matrix), matrix, 0))
+    values, _ = _eigenpairs(-1j * jnp.where(jnp.isfinite(matrix), matrix, 0))
     return (values - values[..., ::-1]) / 2
 
 
@@ -59,7 +51,7 @@ def singular_values(matrix: Array) -> Array:
 def _singular_values_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     def by_eigenvalues(matrix: Array) -> Array:
         matrix, zero = jnp.where(jnp.isfinite(matrix), matrix, 0), jnp.zeros_like(matrix)
-        values, _ = _eigenpairs(True, jnp.block([[zero, matrix], [matrix.mT, zero]]))
+        values, _ = _eigenpairs(jnp.block([[zero, matrix], [matrix.mT, zero]]))
         return ((values[..., ::-1] - values) / 2)[..., : matrix.shape[-1]]
 
     return singular_values(*primals), jax.jvp(by_eigenvalues, primals, tangents)[1]
@@ -71,20 +63,17 @@ def ordered(values: Array) -> Array:
     return jnp.lexsort((values.imag, values.real), axis=-1)
 
 
-def spectrum(matrix: Array) -> tuple[Array, Array]:
-    """The sorted eigenvalues of a real matrix, and an estimate of the error of each.
+@jax.custom_jvp
+def with_kink_at_zero(size: Array, matrix: Array) -> Array:
+    """Return a measure of the matrix's size. Where it is 0 it has a kink, and a NaN derivative."""
+    return size
 
-    Far from normal, computed eigenvalues can be wrong in the first digit. A second computation,
-    on the transpose with its entries moved by round-off, shows by how much. Condition numbers
-    would also condemn a triangular matrix, whose eigenvalues are exact.
-    """
-    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
-    values, _ = _eigenpairs(False, matrix)
-    values = jnp.take_along_axis(values, ordered(values), axis=-1)
-    jitter = np.random.default_rng(0).integers(-2, 3, matrix.shape[-2:]).astype(matrix.dtype)
-    again = jnp.linalg.eigvals(lax.stop_gradient(matrix).mT * (1 + epsilon(matrix) * jitter))
-    distance = abs(lax.stop_gradient(values)[..., :, None] - again[..., None, :])
-    return values, distance.min(axis=-1, initial=jnp.inf)
+
+@with_kink_at_zero.defjvp
+@standard_promotion
+def _kink_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    size = with_kink_at_zero(*primals)
+    return size, tangents[0] + undefined(size[..., None] == 0, tangents[1])[..., 0]
 
 
 @jax.custom_jvp

@@ -87,7 +87,17 @@ def test_the_asymmetry_index_has_two_derivatives_in_reverse_mode():
 
     both = jax.jit(jax.value_and_grad(jax.grad(index)))
     np.testing.assert_allclose(both(0.7), [0.7, 1], rtol=1e-13)
-    assert both(0.0)[0] == 0
+    assert np.isnan(both(0.0)).all()
+    assert jax.jacfwd(index)(0.0) == 0  # forward mode sees that H does not change
+
+
+@pytest.mark.slow
+def test_the_square_of_the_asymmetry_index_has_no_false_curvature_at_equilibrium():
+    def square(s):
+        return OUProcess([[1, s], [-s, 1]], 1).asymmetry_index() ** 2
+
+    both = jax.jit(jax.value_and_grad(jax.grad(square)))
+    np.testing.assert_allclose([both(0.0), both(1e-12)], [[0, np.nan], [2e-12, 2]], rtol=1e-13)
 
 
 @pytest.mark.slow
@@ -100,25 +110,14 @@ def test_the_hermitian_form_in_reverse_mode(rng):
 
 @pytest.mark.parametrize("model", [SpinRing, SpinChain])
 @pytest.mark.slow
-def test_gradients_at_equilibrium_are_zero(model):
+def test_gradients_at_equilibrium(model):
+    options = {} if model is SpinRing else {"method": "doubling"}
+
     def both(V):
         process = model(6, 0.4, V)
-        options = {} if model is SpinRing else {"method": "doubling"}
-        return process.typical_fdr(**options) + process.asymmetry_index(**options)
+        return process.typical_fdr(**options), process.asymmetry_index(method="doubling")
 
-    assert jax.jit(jax.value_and_grad(both))(0.0) == (pytest.approx(1), pytest.approx(0))
-
-
-@pytest.mark.slow
-def test_eigenvalues_far_from_normal_are_right_or_refused():
-    chain = SpinChain(100, 0.4, 0.9)
-    assert chain.spectral_gap() == pytest.approx(1 - 0.8 * 0.19**0.5 * np.cos(np.pi / 101))
-    for name in ("spectrum", "spectral_gap"):
-        with pytest.raises(SolveError, match="far from normal"):
-            getattr(OUProcess(chain.B, chain.D), name)()
-    jordan, unstable = [[1, 1], [0, 1]], [[1, 0], [0, -3]]
-    np.testing.assert_array_equal(OUProcess([jordan, unstable], np.eye(2)).spectral_gap(), [1, -3])
-    assert np.isnan(jax.grad(lambda p: p.spectral_gap())(OUProcess(jordan, np.eye(2))).B).all()
+    np.testing.assert_allclose(jax.jit(jax.jacrev(both))(0.0), [0, np.nan], atol=1e-15)
 
 
 def test_the_chain_s_gap_near_the_critical_point():

@@ -115,9 +115,10 @@ def hermitian_spectrum(p: Problem) -> Array:
 def asymmetry_index(p: Problem) -> Array:
     """The largest eigenvalue of H.
 
-    At equilibrium it has a kink, and the gradient is 0.
+    At equilibrium it has a kink, and the gradient is NaN.
     """
-    return hermitian_spectrum(p)[..., -1:].sum(axis=-1)
+    largest = hermitian_spectrum(p)[..., -1:].sum(axis=-1)
+    return spectra.with_kink_at_zero(largest, irreversibility(p))
 
 
 @observable(dims=MODES, dtype=complex)

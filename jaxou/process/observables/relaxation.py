@@ -4,44 +4,65 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.base.status import Status
-from jaxou.linalg import expm, spectra
+from jaxou.linalg import eigenvalues, expm
 from jaxou.linalg.cholesky import factor
 from jaxou.linalg.expm import Evolution
-from jaxou.linalg.matrices import apply, choose, epsilon, symmetric_part
-from jaxou.linalg.options import forward_tolerance
+from jaxou.linalg.matrices import apply, choose, flushed, symmetric_part
 from jaxou.process.observables.arguments import Covariance, State, Time
 from jaxou.process.observables.declaration import MATRIX, MODES, VECTOR, observable
 from jaxou.process.observables.problem import Formula, Problem
+from jaxou.stationary.options import Quantity
+
+_ROUNDINGS = 64
+"""A rate counts as zero if B's entries can explain it by this many times their rounding."""
 
 
 @observable(dims=MODES, dtype=complex, solves=False)
 def spectrum(p: Problem) -> Array:
     """The eigenvalues of B, by increasing real and then imaginary part."""
-    values, error = _eigenvalues(p)
-    ill_conditioned = error > forward_tolerance(error.dtype) * abs(values)
-    p.refuse(ill_conditioned.any(axis=-1), Status.ILL_CONDITIONED)
-    return values
+    values, error, rounding = _eigenvalues(p)
+    return _right_or_zero(p, values, error, rounding, p.inside)
 
 
 @observable(solves=False)
 def spectral_gap(p: Problem) -> Array:
-    """The smallest real part of an eigenvalue of B. It is negative if B is unstable."""
-    values, error = _eigenvalues(p)
-    gap = values[..., :1].real.sum(axis=-1, keepdims=True)
+    """The smallest real part of an eigenvalue of B. It is negative if B is unstable.
+
+    It is never positive where `status` is UNSTABLE. For a B that is singular within the rounding
+    of its entries, it is then 0.
+    """
+    values, error, rounding = _eigenvalues(p)
+    gap, rounding = values[..., :1].real, rounding[..., :1]
     # Any eigenvalue matters that may really lie to the left of the first.
-    ill_conditioned = gap - (values.real - error) > forward_tolerance(error.dtype) * abs(gap)
-    p.refuse(ill_conditioned.any(axis=-1), Status.ILL_CONDITIONED)
-    return gap[..., 0]
+    error = (error - (values.real - gap)).max(axis=-1, keepdims=True, initial=0)
+    gap = _right_or_zero(p, gap, error, rounding, jnp.array(True))
+
+    status = _stability(p)[..., None]
+    marginal = (status == Status.UNSTABLE) & (gap > 0)
+    contradicts = (marginal & (gap > _ROUNDINGS * rounding)) | ((status == Status.OK) & (gap <= 0))
+    p.refuse(contradicts.any(axis=-1), Status.ILL_CONDITIONED)
+    return flushed(gap, marginal).sum(axis=-1)
 
 
-def _eigenvalues(p: Problem) -> tuple[Array, Array]:
-    """The sorted eigenvalues of B, with any padding last, and their errors beyond round-off."""
+def _eigenvalues(p: Problem) -> eigenvalues.Spectrum:
+    """The sorted eigenvalues of B, with any padding last."""
     p.require(p.process._validity())
     size = abs(lax.stop_gradient(p.B)).sum(axis=-1).max(axis=-1, initial=0)[..., None]
     beyond = jnp.where(p.inside, 0, size * (2 + jnp.arange(p.process.N, dtype=size.dtype)))
-    values, error = spectra.spectrum(p.B + beyond[..., None] * p.one)
-    radius = abs(values).max(axis=-1, keepdims=True, initial=0, where=p.inside)
-    return values, error - 64 * epsilon(size) * radius
+    return eigenvalues.spectrum(p.B + beyond[..., None] * p.one)
+
+
+def _right_or_zero(p: Problem, rates: Array, error: Array, rounding: Array, wanted: Array) -> Array:
+    """Refuse rates with too few digits, unless they are 0 within the rounding of B's entries."""
+    rough = ~(error <= eigenvalues.tolerance(error.dtype) * abs(rates)) & wanted
+    zero = abs(rates) + error <= _ROUNDINGS * rounding
+    p.refuse((rough & ~zero).any(axis=-1), Status.ILL_CONDITIONED)
+    return flushed(rates, rough)
+
+
+def _stability(p: Problem) -> Array:
+    """The status of the stationary state, which is not noted as a failure."""
+    return lax.stop_gradient(p.process)._solve(Quantity.COVARIANCE, "auto").status
 
 
 @Formula
