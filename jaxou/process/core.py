@@ -10,6 +10,7 @@ from jaxou.base.status import Solution, deliver
 from jaxou.base.types import METHODS, ArrayLike, MethodName
 from jaxou.process import summary
 from jaxou.process.conserved import subspace as subspace  # registers its formulas
+from jaxou.process.conserved import thermodynamics as thermodynamics  # and so does this
 from jaxou.process.coordinates import transformed
 from jaxou.process.definition.base import Constructor, Process
 from jaxou.process.definition.construction import AXES, checked
@@ -24,6 +25,7 @@ from jaxou.process.observables import (
 )
 from jaxou.process.observables import irreversibility as imbalance
 from jaxou.process.observables.methods import EitherBy, FullBy, Method, PlainBy
+from jaxou.process.observables.thermodynamics import currents, information, large_deviations
 from jaxou.process.paths import sampling
 from jaxou.process.paths.likelihood import log_likelihood
 
@@ -104,6 +106,18 @@ class OUProcess(Process):
     relaxation_time: Method[methods.Stationary] = fluctuations.relaxation_time
     spectral_density: Method[methods.AtFrequency] = fluctuations.spectral_density
 
+    current_mean: Method[methods.OfCurrent] = currents.current_mean
+    current_variance: Method[methods.OfCurrent] = currents.current_variance
+    uncertainty_bound: Method[methods.OfCurrent] = currents.uncertainty_bound
+    most_precise_current: Method[methods.Stationary] = currents.most_precise_current
+    generating_function: Method[methods.AtTilt] = large_deviations.generating_function
+    rate_function: Method[methods.AtRate] = large_deviations.rate_function
+
+    mutual_information: Method[methods.OfPart] = information.mutual_information
+    information_flow: Method[methods.OfPart] = information.information_flow
+    transfer_entropy: Method[methods.OfPart] = information.transfer_entropy
+    observed_entropy_production: Method[methods.OfSeen] = information.observed_entropy_production
+
     log_likelihood = log_likelihood
 
     def _repr_html_(self) -> str:
@@ -127,15 +141,33 @@ class OUProcess(Process):
 
     @overload
     def sample(
-        self, key: Array, times: ArrayLike, x0: ArrayLike | None = ..., **options: Unpack[PlainBy]
+        self,
+        key: Array,
+        times: ArrayLike,
+        x0: ArrayLike | None = ...,
+        *,
+        paths: int | None = ...,
+        **options: Unpack[PlainBy],
     ) -> Array: ...
     @overload
     def sample(
-        self, key: Array, times: ArrayLike, x0: ArrayLike | None = ..., **options: Unpack[FullBy]
+        self,
+        key: Array,
+        times: ArrayLike,
+        x0: ArrayLike | None = ...,
+        *,
+        paths: int | None = ...,
+        **options: Unpack[FullBy],
     ) -> Solution: ...
     @overload
     def sample(
-        self, key: Array, times: ArrayLike, x0: ArrayLike | None = ..., **options: Unpack[EitherBy]
+        self,
+        key: Array,
+        times: ArrayLike,
+        x0: ArrayLike | None = ...,
+        *,
+        paths: int | None = ...,
+        **options: Unpack[EitherBy],
     ) -> Array | Solution: ...
     def sample(
         self,
@@ -143,14 +175,16 @@ class OUProcess(Process):
         times: ArrayLike,
         x0: ArrayLike | None = None,
         *,
+        paths: int | None = None,
         method: MethodName = "auto",
         full_output: bool = False,
     ) -> Array | Solution:
         """One exact trajectory per item at increasing times, of shape (..., len(times), N).
 
         It is stationary, or starts from x0 at time 0. There is no discretisation error at any
-        spacing. For many trajectories, `jax.vmap` over keys or give a batch of x0.
+        spacing. With `paths`, each item gets that many independent trajectories, and the shape is
+        (..., paths, len(times), N).
         """
         check_choice("method", method, METHODS)
-        solution = sampling.sample(self, key, times, x0, method)
+        solution = sampling.sample(self, key, times, x0, paths, method)
         return deliver(solution, full_output, Explanations(self, ["x0", "times"]))

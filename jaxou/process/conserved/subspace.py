@@ -88,7 +88,7 @@ def _gram(p: Problem) -> Factors:
     return gram
 
 
-def _projector(p: Problem) -> Array:
+def projector(p: Problem) -> Array:
     """The orthogonal projector on the subspace."""
     normals = _gram(p).whitening @ reduced(p).laws.rows
     return p.one - normals.mT @ normals
@@ -153,7 +153,7 @@ def log_density_on_subspace(p: Problem, x: Array) -> Array:
     r, spread = reduced(p), jnp.sqrt(lax.stop_gradient(stationary.spin_strengths(p)))
     allowed = mx.epsilon(x) ** 0.5 * mx.apply(abs(r.laws.rows), abs(x) + spread)
     p.refuse((abs(mx.apply(r.laws.rows, x)) > allowed).any(axis=-1), Status.NOT_CONSERVED)
-    return stationary.log_density(r, mx.apply(_projector(p), x)) - _gram(p).log_determinant / 2
+    return stationary.log_density(r, mx.apply(projector(p), x)) - _gram(p).log_determinant / 2
 
 
 @stationary.factors.on_subspace
@@ -184,13 +184,13 @@ def irreversible_current_on_subspace(p: Problem) -> Array:
 
 @irreversibility.mobility.on_subspace
 def mobility_on_subspace(p: Problem) -> Array:
-    return reduced(p).laws.embedding @ irreversibility.mobility(reduced(p)) @ _projector(p)
+    return reduced(p).laws.embedding @ irreversibility.mobility(reduced(p)) @ projector(p)
 
 
 @irreversibility.fdr.on_subspace
 def fdr_on_subspace(p: Problem) -> Array:
     X = irreversibility.fdr(reduced(p))
-    return _projector(p) @ X @ reduced(p).laws.embedding.mT
+    return projector(p) @ X @ reduced(p).laws.embedding.mT
 
 
 @irreversibility.hermitian_form.on_subspace

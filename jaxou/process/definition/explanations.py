@@ -40,10 +40,34 @@ EXPLANATIONS: Mapping[Status, str] = {
     Status.NOT_DIAGONAL: (
         "Φ splits into shares only if D is diagonal; use transform(M) to reach such coordinates"
     ),
+    Status.NOT_ATTAINED: (
+        "the process is at equilibrium, where no current has a mean, so none is the most precise"
+    ),
     Status.NOT_CONSERVED: (
         "a row l of conserved is not conserved: it needs l B = 0 and l D = 0, to round-off"
     ),
 }
+
+_BY_ARGUMENT: Mapping[str, Mapping[Status, str]] = {
+    "part": {
+        Status.NOT_DIAGONAL: (
+            "the part and the rest share noise (D couples them) or a conserved quantity, so their "
+            "moves cannot be told apart, and neither the information flow nor the transfer entropy "
+            "is defined. Put variables that share either on the same side"
+        ),
+        Status.SINGULAR_NOISE: (
+            "the rest drives a variable of the part that has no noise, so the transfer entropy is "
+            "not defined. Put a position and its velocity on the same side"
+        ),
+    },
+    "observed": {
+        Status.SINGULAR_NOISE: (
+            "an observed variable has no noise. That is allowed only for a position whose velocity "
+            "has noise, and only if parity= marks the velocity as odd"
+        ),
+    },
+}
+"""The messages that replace the general ones for an observable with such an argument."""
 
 
 def with_arguments(
@@ -58,4 +82,6 @@ def with_arguments(
     if "S0" in names:
         faults[Status.NOT_SYMMETRIC] = "S0 is not symmetric"
         faults[Status.NOT_POSITIVE] = "a time is negative, or S0 is not positive semi-definite"
-    return {**explanations, **{k: f"{text}, or {explanations[k]}" for k, text in faults.items()}}
+    extended = {k: f"{text}, or {explanations[k]}" for k, text in faults.items()}
+    own = {k: text for name in names for k, text in _BY_ARGUMENT.get(name, {}).items()}
+    return {**explanations, **extended, **own}

@@ -4,7 +4,7 @@ Each gives an array, or a `Solution` if `full_output` is true. tests/process/tes
 that these agree with the formulas.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, Protocol, TypedDict, TypeVar, Unpack, overload
 
 from jax import Array
@@ -15,6 +15,7 @@ from jaxou.base.types import ArrayLike, MethodName
 Bound = TypeVar("Bound", covariant=True)
 Function = TypeVar("Function", bound=Callable[..., Any])
 Optional = ArrayLike | None
+Selection = ArrayLike | Iterable[Any]
 
 
 class Unbound(Protocol):
@@ -185,3 +186,62 @@ class Transient(Protocol):
     def __call__(
         self, t: ArrayLike, x0: ArrayLike, S0: Optional = None, **options: Unpack[EitherBy]
     ) -> Array | Solution: ...
+
+
+class OfCurrent(Protocol):
+    @overload
+    def __call__(self, weights: Optional = None, **options: Unpack[PlainBy]) -> Array: ...
+    @overload
+    def __call__(self, weights: Optional = None, **options: Unpack[FullBy]) -> Solution: ...
+    @overload
+    def __call__(
+        self, weights: Optional = None, **options: Unpack[EitherBy]
+    ) -> Array | Solution: ...
+
+
+class AtTilt(Protocol):
+    @overload
+    def __call__(
+        self, k: ArrayLike, weights: Optional = None, **options: Unpack[PlainBy]
+    ) -> Array: ...
+    @overload
+    def __call__(
+        self, k: ArrayLike, weights: Optional = None, **options: Unpack[FullBy]
+    ) -> Solution: ...
+    @overload
+    def __call__(
+        self, k: ArrayLike, weights: Optional = None, **options: Unpack[EitherBy]
+    ) -> Array | Solution: ...
+
+
+class AtRate(Protocol):
+    @overload
+    def __call__(
+        self, j: ArrayLike, weights: Optional = None, **options: Unpack[PlainBy]
+    ) -> Array: ...
+    @overload
+    def __call__(
+        self, j: ArrayLike, weights: Optional = None, **options: Unpack[FullBy]
+    ) -> Solution: ...
+    @overload
+    def __call__(
+        self, j: ArrayLike, weights: Optional = None, **options: Unpack[EitherBy]
+    ) -> Array | Solution: ...
+
+
+class OfPart(Protocol):
+    @overload
+    def __call__(self, part: Selection, **options: Unpack[PlainBy]) -> Array: ...
+    @overload
+    def __call__(self, part: Selection, **options: Unpack[FullBy]) -> Solution: ...
+    @overload
+    def __call__(self, part: Selection, **options: Unpack[EitherBy]) -> Array | Solution: ...
+
+
+class OfSeen(Protocol):
+    @overload
+    def __call__(self, observed: Selection, **options: Unpack[PlainBy]) -> Array: ...
+    @overload
+    def __call__(self, observed: Selection, **options: Unpack[FullBy]) -> Solution: ...
+    @overload
+    def __call__(self, observed: Selection, **options: Unpack[EitherBy]) -> Array | Solution: ...

@@ -1,5 +1,6 @@
 """Exact trajectories: each step draws from the true Gaussian transition, whatever its length."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -8,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxou.base.arguments import as_numeric, broadcast_batches
+from jaxou.base.arguments import as_numeric, as_size, broadcast_batches
 from jaxou.base.status import Solution, Status
 from jaxou.base.types import ArrayLike
 from jaxou.linalg.generators import gaussian
-from jaxou.linalg.matrices import apply
 from jaxou.process.definition.base import Process
 from jaxou.process.observables.arguments import check_shape, from_number
 from jaxou.process.observables.problem import Problem
@@ -24,7 +24,12 @@ from jaxou.transforms.promotion import program
 
 
 def sample(
-    process: Process, key: Array, times: ArrayLike, x0: ArrayLike | None, method: str
+    process: Process,
+    key: Array,
+    times: ArrayLike,
+    x0: ArrayLike | None,
+    paths: int | None,
+    method: str,
 ) -> Solution:
     """Check the arguments of `OUProcess.sample`, and draw the trajectories."""
     if not isinstance(key, Array):
@@ -38,7 +43,8 @@ def sample(
         check_shape("x0", 1, x0.shape, process.N)
 
     steps, which = time_steps(times, from_zero=x0 is not None)
-    return _draw(method, process, key, steps.astype(process.dtype), which, x0)
+    many = () if paths is None else (as_size("paths", paths),)
+    return _draw(method, many, process, key, steps.astype(process.dtype), which, x0)
 
 
 def time_steps(times: Array | np.ndarray, from_zero: bool) -> tuple[Any, Any]:
@@ -59,21 +65,33 @@ def time_steps(times: Array | np.ndarray, from_zero: bool) -> tuple[Any, Any]:
     return np.resize(distinct, min(len(gaps), max(32, 2 ** len(distinct).bit_length()))), which
 
 
-@program(static_argnums=0)
+@program(static_argnums=(0, 1))
 def _draw(
-    method: str, process: Process, key: Array, steps: Array, which: Array, x0: Array | None
+    method: str,
+    many: tuple[int, ...],
+    process: Process,
+    key: Array,
+    steps: Array,
+    which: Array,
+    x0: Array | None,
 ) -> Solution:
     starts = {} if x0 is None else {"x0": x0.shape[:-1]}
     batch = broadcast_batches({"the process": process.batch_shape} | starts)
-    noise = gaussian(key, (*batch, len(which) + 1, process.N), process.dtype)
-    kinds = process._kinds(), Kind(1), Kind(1), Kind(1), Kind(2)
-    return per_device(partial(_paths, method), kinds, process, steps, which, x0, noise)
+    noise = gaussian(key, (*batch, *many, len(which) + 1, process.N), process.dtype)
+    kinds = process._kinds(), Kind(1), Kind(1), Kind(1), Kind(2 + len(many))
+    return per_device(partial(_paths, method, len(many)), kinds, process, steps, which, x0, noise)
 
 
 def _paths(
-    method: str, process: Process, steps: Array, which: Array, x0: Array | None, noise: Array
+    method: str,
+    path_axes: int,
+    process: Process,
+    steps: Array,
+    which: Array,
+    x0: Array | None,
+    noise: Array,
 ) -> Solution:
-    batch = noise.shape[:-2]
+    batch = noise.shape[: -2 - path_axes]
     if x0 is not None:
         x0 = jnp.broadcast_to(x0 if x0.ndim else from_number(x0, 1, process), (*batch, process.N))
 
@@ -88,8 +106,14 @@ def _path(p: Problem, steps: Array, which: Array, x0: Array | None, noise: Array
     """x ← G x + √W ξ, where step k has the length steps[which[k]]."""
     p.check_memory("sample", noise.shape[:-1], 2 * p.process.N)
     p.check_memory("sample", steps.shape, 2 * p.process.N**2)
-    steps, noise = jnp.moveaxis(steps, -1, 0), jnp.moveaxis(noise, -2, 0)
-    start = apply(factors(p, covariance(p)).root, noise[0]) if x0 is None else x0
+    # The paths of one item are the rows of a matrix, so that they share G and W.
+    shape, rows = noise.shape, math.prod(noise.shape[steps.ndim - 1 : -2])
+    noise = jnp.moveaxis(noise.reshape(*steps.shape[:-1], rows, *shape[-2:]), -2, 0)
+    steps = jnp.moveaxis(steps, -1, 0)
+    if x0 is None:
+        start = noise[0] @ factors(p, covariance(p)).root.mT
+    else:
+        start = jnp.broadcast_to(x0[..., None, :], noise.shape[1:])
     G, W, status = evolution(p, steps, True)
     p.require(p.process._validity())
     p.refuse(~jnp.isfinite(steps).all(axis=0), Status.NOT_FINITE)
@@ -101,7 +125,9 @@ def _path(p: Problem, steps: Array, which: Array, x0: Array | None, noise: Array
     roots = factors(p, W).root
 
     def advance(x: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = apply(G[step[0]], x) + apply(roots[step[0]], step[1])
+        x = x @ G[step[0]].mT + step[1] @ roots[step[0]].mT
         return x, x
 
-    return jnp.moveaxis(lax.scan(advance, start, (which, noise[1:]))[1], 0, -2)
+    return jnp.moveaxis(lax.scan(advance, start, (which, noise[1:]))[1], 0, -2).reshape(
+        *shape[:-2], len(which), shape[-1]
+    )
