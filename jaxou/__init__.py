@@ -29,7 +29,7 @@ from jaxou.process.observables.declaration import observable
 from jaxou.sweeping.run import sweep
 
 _runtime.prepare()
-_library.backend()
+_library.load()
 _moved.keep_importable()
 
 __version__ = _runtime.VERSION
