@@ -21,7 +21,7 @@ _ROUNDINGS = 64
 def spectrum(p: Problem) -> Array:
     """The eigenvalues of B, by increasing real and then imaginary part."""
     values, error, rounding = _eigenvalues(p)
-    return _right_or_zero(p, values, error, rounding, p.inside)
+    return right_or_zero(p, values, error, rounding, p.inside)
 
 
 @observable(solves=False)
@@ -35,7 +35,7 @@ def spectral_gap(p: Problem) -> Array:
     gap, rounding = values[..., :1].real, rounding[..., :1]
     # Any eigenvalue matters that may really lie to the left of the first.
     error = (error - (values.real - gap)).max(axis=-1, keepdims=True, initial=0)
-    gap = _right_or_zero(p, gap, error, rounding, jnp.array(True))
+    gap = right_or_zero(p, gap, error, rounding, jnp.array(True))
 
     status = _stability(p)[..., None]
     marginal = (status == Status.UNSTABLE) & (gap > 0)
@@ -52,7 +52,7 @@ def _eigenvalues(p: Problem) -> eigenvalues.Spectrum:
     return eigenvalues.spectrum(p.B + beyond[..., None] * p.one)
 
 
-def _right_or_zero(p: Problem, rates: Array, error: Array, rounding: Array, wanted: Array) -> Array:
+def right_or_zero(p: Problem, rates: Array, error: Array, rounding: Array, wanted: Array) -> Array:
     """Refuse rates with too few digits, unless they are 0 within the rounding of B's entries."""
     rough = ~(error <= eigenvalues.tolerance(error.dtype) * abs(rates)) & wanted
     zero = abs(rates) + error <= _ROUNDINGS * rounding
