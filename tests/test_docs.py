@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 
 import jaxou
-from jaxou.cli.spec import OptimizeSpec, SweepSpec
+from jaxou.cli.problems import OptimizeSpec
+from jaxou.cli.spec import SweepSpec
 from jaxou.process.observables.declaration import OBSERVABLES
 
 import commands

@@ -26,7 +26,7 @@ def optimize(
 
     The exit status is 1 if no problem has an answer.
     """
-    from jaxou.cli.spec import OptimizeSpec
+    from jaxou.cli.problems import OptimizeSpec
     from jaxou.cli.summary import summary
     from jaxou.files import exports, results
     from jaxou.plot.overview import overview

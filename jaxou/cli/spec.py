@@ -14,9 +14,7 @@ from jaxou import profiles
 from jaxou.base.arguments import check_choice, suggest
 from jaxou.base.paths import local_path
 from jaxou.cli.user_model import UserModel
-from jaxou.extremal.temperatures.family import CONSTRAINTS, family_grid
-from jaxou.extremal.temperatures.objective import PHI, Objectives
-from jaxou.extremal.temperatures.search import SearchOptions
+from jaxou.extremal.temperatures.family import CONSTRAINTS
 from jaxou.files.inputs import read_points, read_profiles
 from jaxou.files.source import Source
 from jaxou.files.text.encoding import decode
@@ -27,7 +25,6 @@ from jaxou.models.spins.ring import SpinRing
 from jaxou.process.observables.arguments import STATES
 from jaxou.process.observables.declaration import OBSERVABLES
 from jaxou.sweeping.grid.points import open_parameters, with_points
-from jaxou.sweeping.grid.product import Grid
 from jaxou.sweeping.plan.calls import ModelFunction, accepts, named_parameters
 from jaxou.sweeping.plan.chunks import Plan
 from jaxou.sweeping.run import Columns, Wanted, parse_memory
@@ -207,25 +204,6 @@ class SweepSpec(Spec):
             return self.parameter(name, value, "points")
 
         return {name: column(name, value) for name, value in self.points.items()}
-
-
-class OptimizeSpec(Spec):
-    """This is the spec that `jaxou optimize` runs."""
-
-    goal: Literal["min", "max"] = "min"
-    objective: str = PHI
-    pinned: list[int] = []
-    starts: int = 16
-    seed: int = 0
-    max_steps: int = 2000
-
-    def problem(self) -> tuple[Objectives, Grid, SearchOptions]:
-        """Build the objective, the family of problems and the options of the search."""
-        check_choice("model", self.model, [model.__name__ for model in _THERMAL])
-        model = _MODELS[self.model]
-        grid = family_grid(model, self.grid_values(model, CONSTRAINTS))
-        options = SearchOptions(self.goal, None, self.starts, self.seed, self.max_steps)
-        return Objectives(model, self.objective), grid, options
 
 
 Parsed = TypeVar("Parsed", bound=StrictTable)
