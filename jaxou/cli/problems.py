@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+import pydantic
+
 from jaxou.cli.spec import Spec
 from jaxou.extremal.temperatures.family import CONSTRAINTS, family_grid
 from jaxou.extremal.temperatures.objective import PHI, Objectives
@@ -14,7 +16,7 @@ class OptimizeSpec(Spec):
 
     goal: Literal["min", "max"] = "min"
     objective: str = PHI
-    pinned: list[int] = []
+    pinned: list[int] = pydantic.Field(default_factory=list)
     starts: int = 16
     seed: int = 0
     max_steps: int = 2000

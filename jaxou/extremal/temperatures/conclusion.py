@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxou.base.status import Status
-from jaxou.extremal.temperatures import newton
+from jaxou.extremal import newton
 from jaxou.extremal.temperatures.constraints import WALL
 from jaxou.extremal.temperatures.landscape import Candidate, Landscape
 from jaxou.extremal.temperatures.objective import PHI, ModelFunction, spoken
@@ -26,9 +26,7 @@ def conclude(
         point = candidate.point
         vanished = point.phi <= negligible
         # Where Φ is zero, its slope is compared with the Φ of the starts.
-        residual = newton.residual(
-            point, landscape.typical if vanished else landscape.size(point.phi)
-        )
+        residual = newton.residual(point, landscape.typical if vanished else landscape.size(point))
         stationary = candidate.settled and residual <= 1e-7
         near = 2 if stationary and not vanished else np.sqrt(WALL)
         for limit, escaping in zip(

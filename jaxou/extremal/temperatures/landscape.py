@@ -1,26 +1,24 @@
 """Evaluate the objective of one search on any number of profiles, with few compilations."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxou.extremal.batches import INVALID, in_batches, length, marked, take
+from jaxou.extremal.descent import LocalLoss
+from jaxou.extremal.newton import SHORT
 from jaxou.extremal.temperatures.constraints import Constraints
 from jaxou.extremal.temperatures.objective import Objective
 from jaxou.extremal.temperatures.region import Region, variables
 from jaxou.transforms.promotion import program
 
+_EPS = np.finfo(float).eps
 _VALUES_AT_ONCE = 256
-_INVALID = np.finfo(np.float64).max
-"""Stands for NaN on the way to the host. Invalid trials are normal, and `jax_debug_nans` would
-stop at them."""
-
-Tree = TypeVar("Tree")
 
 
 class Evaluation(NamedTuple):
@@ -37,6 +35,10 @@ class Evaluation(NamedTuple):
     """For each site, whether it can move: it is neither pinned nor pressed against a bound."""
     reduced: np.ndarray
     """The gradient along the constraints."""
+
+    @property
+    def value(self) -> np.ndarray:
+        return self.phi
 
 
 @dataclass
@@ -56,7 +58,7 @@ class Candidate:
 
 
 class Landscape:
-    """An objective with its constraints. The loss, `sign` times the objective, is minimised."""
+    """An objective with its constraints. It is a `Surface`, whose loss is ± the objective."""
 
     def __init__(
         self, objective: Objective, constraints: Constraints, goal: str, batch: int
@@ -81,24 +83,37 @@ class Landscape:
             self.typical = float(np.median(abs(values)) or abs(values).max() or 1)
             self._floor = 1e-3 * self.typical
 
-    def size(self, phi: np.ndarray) -> np.ndarray:
-        """The scale against which a change in these values of the objective counts as small."""
-        return np.maximum(abs(phi), self._floor)
+    def size(self, points: Evaluation) -> np.ndarray:
+        return np.maximum(abs(points.phi), self._floor)
 
-    def visit(self, y: np.ndarray, free: np.ndarray | bool = True) -> Evaluation:
-        """Project the rows of y onto the constraints, and evaluate the objective there.
+    def loss(self, points: Evaluation) -> np.ndarray:
+        return self.sign * points.phi
 
-        `free` is one mask for all, or one for each row of a whole batch.
-        """
-        mask = np.broadcast_to(free, (self.batch, y.shape[1]))
+    def ends(self, loss: np.ndarray, first: np.ndarray) -> np.ndarray:
+        return self.objective.is_dissipation & (abs(loss) < _EPS * abs(first))
 
-        def visit_batch(y: np.ndarray) -> Evaluation:
-            x, T = _project(self.on_device, y, mask)
+    def tangent(self, points: Evaluation, vectors: np.ndarray) -> np.ndarray:
+        return self.region.tangent(points.x, points.free, vectors)
+
+    def longest_step(self, points: Evaluation) -> np.ndarray:
+        return self.region.longest_step(points.T)
+
+    def step(self, points: Evaluation, steps: np.ndarray) -> Evaluation:
+        return self.visit(points.x + steps, points.free)
+
+    def visit(self, y: np.ndarray, free: np.ndarray | None = None) -> Evaluation:
+        """Project the rows of y onto the constraints, and evaluate the objective there."""
+
+        def visit_batch(y: np.ndarray, free: np.ndarray) -> tuple[Array, ...]:
+            x, T = _project(self.on_device, y, free)
             phi, by_T = _with_gradient(self.objective, T)
-            rest = _along_constraints(self.on_device, self.sign, x, T, phi, by_T)
-            return Evaluation._make(map(np.asarray, (x, T, *rest)))
+            return x, T, *_along_constraints(self.on_device, self.sign, x, T, phi, by_T)
 
-        return _in_batches(visit_batch, self.batch, y)
+        free = np.ones(y.shape, bool) if free is None else free
+        return Evaluation(*in_batches(visit_batch, self.batch, y, free))
+
+    def local_loss(self) -> LocalLoss:
+        return jax.tree_util.Partial(_local_loss, self.objective, self.on_device, self.sign)
 
     def variables(self, T: np.ndarray) -> np.ndarray:
         """Convert profiles from T to x, and pad them."""
@@ -106,18 +121,53 @@ class Landscape:
 
     def losses(self, T: np.ndarray) -> np.ndarray:
         """The loss ±Φ of each profile, with no projection, or ∞ where the process is invalid."""
-        phi = _in_batches(partial(_values, self.objective), _VALUES_AT_ONCE, self._padded(T))
+        (phi,) = in_batches(partial(_values, self.objective), _VALUES_AT_ONCE, self._padded(T))
         return np.where(np.isfinite(phi), self.sign * phi, np.inf)
 
-    def curvature(self, point: Evaluation, sites: np.ndarray) -> np.ndarray:
+    def newton_step(self, points: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+        steps = np.zeros_like(points.x)
+        for i in np.flatnonzero((points.phi > self.negligible) | (self.sign < 0)):
+            steps[i] = self._newton_step(take(points, i))
+        return steps, length(steps) <= SHORT
+
+    def _newton_step(self, point: Evaluation) -> np.ndarray:
+        """Newton's step along the constraints, turned downhill where the curvature is negative."""
+        region, sites, step = self.region, np.flatnonzero(point.free), np.zeros_like(point.x)
+        if not len(sites):
+            return step
+        hessian, basis = self._curvature(point, sites), np.eye(len(sites))
+        if not np.isfinite(hessian).all():  # at the edge of the model's domain
+            return -point.reduced / length(point.reduced)
+        if not region.is_box:
+            x = point.x[: self.sites]
+            normals = np.stack([region.fixed_mean + 0 * x, region.fixed_std * (x - x.mean())])
+            multipliers = np.linalg.lstsq(normals[:, sites].T, point.gradient[sites], 1e-10)[0]
+            hessian = hessian - multipliers[1] * (basis - 1 / len(x))
+            _, lengths, directions = np.linalg.svd(normals[:, sites])
+            basis = directions[np.count_nonzero(lengths > 1e-10 * (1 + lengths.max())) :].T
+        if not basis.size:
+            return step
+
+        values, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
+        noise = _EPS**0.6 * max(abs(values).max(), float(self.size(point)))
+        if noise == 0:
+            return step
+        amounts = -(vectors.T @ (basis.T @ point.reduced[sites])) / np.maximum(abs(values), noise)
+        if values[0] < -1e3 * noise:  # a saddle, where the gradient alone would stay
+            amounts[0] += np.copysign(0.5, amounts[0])
+        step[sites] = basis @ (vectors @ amounts)
+        longest = region.longest_step(point.T)
+        return step * longest / max(abs(step).max(), longest)
+
+    def _curvature(self, point: Evaluation, sites: np.ndarray) -> np.ndarray:
         """The Hessian of the loss by x at these sites, from differences of exact gradients."""
         stretch = self.region.stretch(point.T)
         unit = float(self.region.unit)
-        steps = np.finfo(point.T.dtype).eps ** (1 / 3) * min(unit, 1) ** (2 / 3) * point.T[sites]
+        steps = _EPS ** (1 / 3) * min(unit, 1) ** (2 / 3) * point.T[sites]
         shifts = np.zeros((len(sites), len(point.T)))
         shifts[np.arange(len(sites)), sites] = steps
         T = np.concatenate([point.T + shifts, point.T - shifts])
-        _, gradients = _in_batches(partial(_with_gradient, self.objective), self.batch, T)
+        _, gradients = in_batches(partial(_with_gradient, self.objective), self.batch, T)
         above, below = np.split(gradients, 2)
         widths = (point.T[sites] + steps) - (point.T[sites] - steps)
         scaled = stretch[sites, None] / widths[:, None] * (above - below)[:, sites] * stretch[sites]
@@ -129,36 +179,23 @@ class Landscape:
         return np.pad(T, [(0, 0), (0, extra)], constant_values=self.constraints.scale)
 
 
-def row(points: Evaluation, index: int) -> Evaluation:
-    return Evaluation._make(x[index] for x in points)
-
-
-def _in_batches(function: Callable[[np.ndarray], Tree], size: int, rows: np.ndarray) -> Tree:
-    """Apply a function to the rows in batches of one size, so that it is compiled once."""
-    filled = rows[np.minimum(np.arange(-(-len(rows) // size) * size), len(rows) - 1)]
-    parts = [function(filled[i : i + size]) for i in range(0, len(filled), size)]
-
-    def join(*pieces: Array) -> np.ndarray:
-        whole = np.concatenate(pieces)[: len(rows)]
-        return np.where(whole == _INVALID, np.nan, whole) if whole.dtype.kind == "f" else whole
-
-    return jax.tree.map(join, *parts)
-
-
-def _marked(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), x, _INVALID)
+def _local_loss(
+    objective: Objective, region: Region, sign: Array, x: Array, free: Array, y: Array
+) -> Array:
+    T = region.temperatures(x + region.tangent(x, free, y - x))
+    return jnp.nan_to_num(sign * objective(T[None])[0], nan=jnp.inf)
 
 
 @program()
-def _values(objective: Objective, T: Array) -> Array:
-    return _marked(objective(T))
+def _values(objective: Objective, T: Array) -> tuple[Array]:
+    return (marked(objective(T)),)
 
 
 @program()
 def _with_gradient(objective: Objective, T: Array) -> tuple[Array, Array]:
     """Φ and ∂Φ/∂T. The costliest program to compile, so every stage of the search shares it."""
     phi, pull = jax.vjp(objective, T)
-    return _marked(phi), _marked(pull(jnp.ones_like(phi))[0])
+    return marked(phi), marked(pull(jnp.ones_like(phi))[0])
 
 
 @program()
@@ -175,8 +212,8 @@ def _along_constraints(
 ) -> tuple[Array, Array, Array, Array]:
     """The objective, the gradient of the loss, the free sites, and the projected gradient."""
     gradient = sign * by_T * region.stretch(T) * region.weight
-    valid = (phi != _INVALID) & (by_T != _INVALID).all() & jnp.isfinite(gradient).all()
+    valid = (phi != INVALID) & (by_T != INVALID).all() & jnp.isfinite(gradient).all()
     valid &= region.is_feasible(x)
     gradient = jnp.where(valid, gradient, 0)
     free = region.free_sites(x, gradient)
-    return jnp.where(valid, phi, _INVALID), gradient, free, region.tangent(x, free, gradient)
+    return jnp.where(valid, phi, INVALID), gradient, free, region.tangent(x, free, gradient)

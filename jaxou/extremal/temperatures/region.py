@@ -63,11 +63,6 @@ class Region:
     def _mean(self, x: Array) -> Array:
         return (self.weight * x).sum() / self.weight.sum()
 
-    def normals(self, x: Array) -> Array:
-        """The gradients of mean(x) and of var(x)/2, times the number of sites; 0 if not fixed."""
-        centred = self.weight * (x - self._mean(x))
-        return jnp.stack([self.fixed_mean * self.weight, self.fixed_std * centred])
-
     def is_feasible(self, x: Array) -> Array:
         """Whether x has the fixed mean and spread, to the round-off of x and of T."""
         mean = self._mean(x)
@@ -124,16 +119,19 @@ class Region:
         one = jnp.ones_like(centre)
         return levelled(_root(spread, 0 * one, 1e12 * one, one))
 
-    def tangent(self, x: Array, free: Array, vector: Array) -> Array:
-        """The part of a vector that moves only free sites, and keeps the mean and the spread."""
+    def tangent(self, x: AnyArray, free: AnyArray, vector: AnyArray) -> AnyArray:
+        """The part of a vector that moves only free sites, and keeps the mean and the spread.
+
+        It also takes a batch, and NumPy's arrays.
+        """
         vector = free * vector
         if self.is_box:
             return vector
-        plane, sphere = free * self.normals(x)
-        for normal in (plane, _without(sphere, plane)):
-            significant = normal @ normal > 1e-20 * (1 + x @ x)
-            vector = jnp.where(significant, _without(vector, normal), vector)
-        return vector
+        plane = free * self.fixed_mean * self.weight
+        centred = x - _dot(self.weight, x) / self.weight.sum()
+        sphere = _without(free * self.fixed_std * self.weight * centred, plane)
+        significant = _dot(sphere, sphere) > 1e-20 * (1 + _dot(x, x))
+        return _without(_without(vector, plane), significant * sphere)
 
     def free_sites(self, x: Array, gradient: Array) -> Array:
         """All sites but those that a small step downhill would press against their bound."""
@@ -154,9 +152,13 @@ def variables(T: np.ndarray, scale: float, unit: float, is_box: bool) -> np.ndar
     return np.where(abs(excess) < 0.5, np.log1p(excess.clip(min=-0.5)), np.log(T / scale)) / unit
 
 
-def _without(vector: Array, normal: Array) -> Array:
-    square = normal @ normal
-    return vector - normal * (normal @ vector) / jnp.where(square > 0, square, 1)
+def _dot(a: AnyArray, b: AnyArray) -> AnyArray:
+    return (a * b).sum(axis=-1, keepdims=True)
+
+
+def _without(vector: AnyArray, normal: AnyArray) -> AnyArray:
+    square = _dot(normal, normal)
+    return vector - normal * _dot(normal, vector) / (square + (square == 0))
 
 
 def _root(

@@ -13,11 +13,12 @@ import numpy as np
 from jaxou.base.arguments import as_size, check_choice
 from jaxou.base.status import SolveError, SolveWarning, Status
 from jaxou.base.types import ArrayLike
-from jaxou.extremal import descent
-from jaxou.extremal.temperatures import corners, newton
+from jaxou.extremal import descent, newton
+from jaxou.extremal.batches import stack, take
+from jaxou.extremal.temperatures import corners
 from jaxou.extremal.temperatures.conclusion import conclude
 from jaxou.extremal.temperatures.constraints import Bounds, Constraints, Pinned
-from jaxou.extremal.temperatures.landscape import Candidate, Evaluation, Landscape, row
+from jaxou.extremal.temperatures.landscape import Candidate, Evaluation, Landscape
 from jaxou.extremal.temperatures.objective import PHI, ModelFunction, Objectives, Wanted, spoken
 from jaxou.extremal.temperatures.result import ExtremalProfile, Goal
 
@@ -112,12 +113,17 @@ def search(
     if not valid.any():
         _explain_invalid_starts(landscape, starts.T, objectives, model)
     landscape.calibrate(starts.phi[valid])
-    optimizer = options.optimizer or descent.default_optimizer()
-    candidates = descent.descend(landscape, starts, optimizer, options.max_steps)
+    local_loss = options.optimizer and landscape.local_loss()
+    ends, paths = descent.descend(
+        landscape, starts, options.max_steps, options.optimizer, local_loss
+    )
+    candidates = [Candidate(take(ends, i), paths[i]) for i in np.flatnonzero(valid)]
     candidates = _distinct(landscape, candidates, tolerance=3e-2)
     proved = options.goal == "max" and _move_between_maxima(landscape, candidates)
-    for candidate in candidates:
-        newton.polish(landscape, candidate)
+    paths = [candidate.history for candidate in candidates]
+    ends, settled = newton.polish(landscape, stack([one.point for one in candidates]), paths)
+    for i, candidate in enumerate(candidates):
+        candidate.point, candidate.settled = take(ends, i), bool(settled[i])
     return conclude(
         landscape, _distinct(landscape, candidates, 1e-5), proved, objectives.name, model
     )
@@ -172,7 +178,7 @@ def _move_between_maxima(landscape: Landscape, candidates: list[Candidate]) -> b
     """Improve the candidates in place, and tell whether the best is proved to be the global one."""
 
     def place(T: np.ndarray) -> Evaluation:
-        return row(landscape.visit(landscape.variables(T[None])), 0)
+        return take(landscape.visit(landscape.variables(T[None])), 0)
 
     def follow(candidate: Candidate, moves: Iterable[tuple[np.ndarray, float]]) -> None:
         path = list(moves)
@@ -207,7 +213,7 @@ def _distinct(
             return True
         first, second = (np.log(point.T[: landscape.sites]) for point in (one, other))
         apart = min(abs(first - second).max(), abs(first - second[::-1]).max())
-        level = abs(one.phi - other.phi) <= tolerance**1.5 * landscape.size(one.phi)
+        level = abs(one.phi - other.phi) <= tolerance**1.5 * landscape.size(one)
         return bool(level and apart <= tolerance * unit)
 
     def rank(candidate: Candidate) -> tuple[float, float]:
@@ -216,10 +222,9 @@ def _distinct(
         loss = landscape.sign * max(float(candidate.point.phi), negligible)
         return max(loss, as_good_as_best), abs(np.log(T)).max()
 
-    best = min(landscape.sign * candidate.point.phi for candidate in candidates)
-    as_good_as_best = best + (
-        0 if landscape.objective.is_dissipation else _TIE * landscape.size(best)
-    )
+    best = min((candidate.point for candidate in candidates), key=landscape.loss)
+    tie = 0 if landscape.objective.is_dissipation else _TIE * landscape.size(best)
+    as_good_as_best = landscape.loss(best) + tie
 
     for candidate in sorted(candidates, key=rank):
         twin = next((other for other in kept if same(other.point, candidate.point)), None)
