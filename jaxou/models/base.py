@@ -38,7 +38,8 @@ class Model(OUProcess):
             return exact(A, known)
         # The solvers spend no time on an item that holds NaN.
         B = choose(known == Status.OK, self.B, jnp.full_like(self.B, jnp.nan))
-        value, status, residual = solve_stationary(quantity, method, ProcessArrays(B, self.D, A=A))
+        system = ProcessArrays(B, self.D, self.parity, A)
+        value, status, residual = solve_stationary(quantity, method, system)
         status = first_failure(
             known,
             (status == Status.NOT_FINITE, Status.OVERFLOW),  # the parameters were finite

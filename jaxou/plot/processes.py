@@ -1,19 +1,22 @@
 """Pictures of one process."""
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
 from jaxou.base import drawing
+from jaxou.base.types import ArrayLike
 from jaxou.models.baths import Thermal
+from jaxou.plot.style import plain
 from jaxou.process.core import OUProcess
 from jaxou.process.observables.declaration import OBSERVABLES
 
 
 def fdr_spectrum(process: OUProcess, *, ax: Axes | None = None) -> Axes:
     """Draw the eigenvalues of X on their circle, and their centre of mass X_typ."""
-    values = np.asarray(_one(process).fdr_spectrum())
+    values = np.asarray(one_process(process).fdr_spectrum())
     ax = drawing.axes_or_new(ax)
     ax.add_patch(Circle((0.5, 0), 0.5, fill=False, color=drawing.MISSING))
     ax.plot(values.real, values.imag, "o", color=drawing.COLOURS[1], label=r"$\tilde X_k$")
@@ -26,7 +29,7 @@ def fdr_spectrum(process: OUProcess, *, ax: Axes | None = None) -> Axes:
 
 def spectrum(process: OUProcess, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """Draw the eigenvalues of B. The process is stable if all lie to the right of the line."""
-    values = np.asarray(_one(process).spectrum())
+    values = np.asarray(one_process(process).spectrum())
     ax = drawing.axes_or_new(ax)
     ax.axvline(0, color=drawing.MISSING, linewidth=1)
     ax.plot(
@@ -38,15 +41,58 @@ def spectrum(process: OUProcess, *, label: str | None = None, ax: Axes | None = 
 
 def spin_strengths(process: OUProcess, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """Draw S_nn = ⟨x_n²⟩ against n = 1 … N."""
-    return _along(1, np.asarray(_one(process).spin_strengths()), "$n$", "$S_{nn}$", label, ax)
+    return _along(
+        1, np.asarray(one_process(process).spin_strengths()), "$n$", "$S_{nn}$", label, ax
+    )
 
 
-def heat_currents(process: Thermal, *, label: str | None = None, ax: Axes | None = None) -> Axes:
-    """Draw the heat that flows into each bath, from b = 0 on. Baths below the line are sources."""
-    OBSERVABLES["heat_currents"].as_called(type(_one(process)))  # which refuses other models
+def heat_currents(
+    process: Thermal,
+    *,
+    grid: ArrayLike | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the heat that flows into each bath, from b = 0 on. Baths below the line are sources.
+
+    With `grid` it is a map instead, on which sources are blue and sinks red. `grid` is the shape
+    (rows, columns) that the baths fill in C order, or a boolean array that is true where there is a
+    bath. Places with no bath are grey.
+    """
+    OBSERVABLES["heat_currents"].as_called(type(one_process(process)))  # which refuses other models
+    places = None if grid is None else _places(np.asarray(grid), process.T.shape[-1])
     values = np.asarray(process.heat_currents())
+    if places is not None:
+        return _heat_map(values, places, label, ax)
     ax = _along(0, values, "bath $b$", "$q_b$, heat into the bath", label, ax)
     ax.axhline(0, color=drawing.MISSING, linewidth=1, zorder=0)
+    return ax
+
+
+def _places(grid: np.ndarray, baths: int) -> np.ndarray:
+    """A mask of the places on a grid that have a bath."""
+    is_shape = grid.shape == (2,) and grid.dtype.kind in "iu" and (grid > 0).all()
+    if not is_shape and (grid.ndim != 2 or grid.dtype != bool):
+        raise ValueError(
+            "grid must be a shape (rows, columns), or a boolean array with two axes that marks "
+            f"the baths, not {grid.tolist()!r:.60}"
+        )
+    if (count := grid.prod() if is_shape else grid.sum()) != baths:
+        raise ValueError(
+            f"grid has {count:,} places for baths, and the process has {baths:,} baths"
+        )
+    return np.ones(grid, bool) if is_shape else grid
+
+
+def _heat_map(heat: np.ndarray, places: np.ndarray, label: str | None, ax: Axes | None) -> Axes:
+    ax, image, reach = drawing.axes_or_new(ax), np.full(places.shape, np.nan), abs(heat).max() or 1
+    image[places] = heat
+    colours = colormaps["RdBu_r"].with_extremes(bad=drawing.MISSING)
+    drawn = ax.imshow(image, colours, vmin=-reach, vmax=reach)
+    ax.figure.colorbar(drawn, ax=ax, label=plain(label) if label else "heat into the bath")
+    ax.set(xlabel="column", ylabel="row")
+    for axis in ax.xaxis, ax.yaxis:
+        axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     return ax
 
 
@@ -69,7 +115,7 @@ def current(
 
     Any other variables are integrated out. Indices count from 0, and the axes' labels from 1.
     """
-    if len(variables) != 2 or len({i for i in variables if 0 <= i < _one(process).N}) != 2:
+    if len(variables) != 2 or len({i for i in variables if 0 <= i < one_process(process).N}) != 2:
         raise ValueError(f"variables must be two different indices below N, not {variables}")
     plane = np.ix_(variables, variables)
     S, Q = np.asarray(process.covariance())[plane], np.asarray(process.irreversibility())[plane]
@@ -100,7 +146,8 @@ def current(
     return ax
 
 
-def _one(process: OUProcess) -> OUProcess:
+def one_process(process: OUProcess) -> OUProcess:
+    """Refuse anything but a single process."""
     if not isinstance(process, OUProcess):
         raise TypeError(
             f"process must be a process, such as SpinChain(8, 0.4, 1), not {process!r:.40}"

@@ -69,7 +69,7 @@ def test_a_free_mode_is_named(B, D, mode):
 
 def test_a_model_s_free_mode_is_named():
     text = Explanations(CyclicProcess([2, -1, -1], [1, 0, 0]))[Status.UNSTABLE]
-    assert "x₁ + x₂ + x₃ has noise" in text
+    assert "k = 0, with the index 0, B(k) has a mode with no damping" in text
 
 
 @pytest.mark.parametrize(

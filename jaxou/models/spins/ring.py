@@ -1,13 +1,15 @@
 """The Gaussian spin model on a ring."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxou.base.status import Status, first_failure
-from jaxou.models.periodic.cyclic import CyclicProcess, Modes
+from jaxou.models.periodic.cyclic import CyclicProcess
+from jaxou.models.periodic.lattice import Result
+from jaxou.models.periodic.modes import Modes, ScalarModes
 from jaxou.models.spins.model import SpinModel
 from jaxou.process.definition.base import Constructor
 
@@ -25,6 +27,7 @@ class SpinRing(SpinModel, CyclicProcess):
     S diverges, so `covariance`, `status` and the dense methods report `Status.CRITICAL`.
     """
 
+    _ranks = SpinModel._ranks
     _constructor = Constructor(any_size=True)
     _explanations: ClassVar[Mapping[Status, str]] = {
         **SpinModel._explanations,
@@ -54,15 +57,17 @@ class SpinRing(SpinModel, CyclicProcess):
         folded = jnp.where(2 * k > self._n, self._n - k, k).astype(self.dtype)
         return jnp.sin(jnp.pi * folded / self._n)
 
-    def _modes(self) -> Modes:
-        k, count = jnp.arange(self.N // 2 + 1), self._count()
-        damping = jnp.where(count > 0, self._damping(k), 1)
-        sine = jnp.where(count == 2, self._sine(2 * k), 0)
+    def _by_mode(self, formula: Callable[[Modes], Result], method: str = "auto") -> Result:
+        k, copies = jnp.arange(self.N // 2 + 1), self._zone.copies
+        damping = jnp.where(copies > 0, self._damping(k), 0)
+        sine = jnp.where(copies == 2, self._sine(2 * k), 0)
         rotation = self.K[..., None] * (self.V[..., None] * (2 * sine))
-        return Modes(count, damping, rotation, jnp.ones_like(damping))
+        moves, stability = jnp.broadcast_to(copies > 0, damping.shape), self._stability()[..., None]
+        noise = moves.astype(self.dtype)
+        return formula(ScalarModes(damping, rotation, noise, moves, 0 * stability, stability))
 
-    def _excited(self, modes: Modes) -> Array:
-        return jnp.ones_like(modes.noise, bool)
+    def _diagnosis(self, status: Status) -> None:
+        """The ring's own messages give the limits on K."""
 
     def _stability(self) -> Array:
         K, even = self.K, self._n % 2 == 0

@@ -46,8 +46,10 @@ class Explanations(Mapping[Status, str]):
     def __getitem__(self, status: Status) -> str:
         process, general = self.process, with_arguments(self.process._explanations, self.arguments)
         traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(process))
-        if traced or process.batch_shape or process.N > _LARGEST:
+        if traced or process.batch_shape:
             return general[status]
+        if (own := process._diagnosis(status)) or process.N > _LARGEST:
+            return own or general[status]
         if status == Status.UNSTABLE and general[status] == EXPLANATIONS[status]:
             return _instability(process, self.remedies) or general[status]
         if status == Status.UNSTABLE and process._for_zero_mode:
@@ -78,7 +80,9 @@ def _instability(process: Process, remedies: Remedies) -> str | None:
     values = values[np.argsort(abs(values))[max(len(still), declared) :]]
     noise = 4 * process.N * np.finfo(B.dtype).eps * abs(values).max(initial=0)
     growing = values[values.real < -noise]
-    growth = f"the eigenvalue {_complex(growing[growing.real.argmin()])}" if len(growing) else ""
+    growth = (
+        f"the eigenvalue {complex_text(growing[growing.real.argmin()])}" if len(growing) else ""
+    )
 
     if len(still) > declared:
         also = f". B also has {growth}, whose mode grows" if growth else ""
@@ -159,5 +163,5 @@ def _name(process: Process, n: int) -> str:
     return "x" + str(n + 1).translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"))
 
 
-def _complex(z: complex) -> str:
+def complex_text(z: complex) -> str:
     return (f"{z.real:.4g}" + f" ± {abs(z.imag):.4g}i" * bool(z.imag)).replace("-", "−", 1)

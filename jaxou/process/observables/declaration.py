@@ -30,6 +30,7 @@ from jaxou.transforms.promotion import program, standard_promotion
 
 VECTOR, MATRIX, MODES = ("row",), ("row", "column"), ("mode",)
 BATHS = ("bath",)
+WAVES = ("wave", "component", "other_component")
 
 OBSERVABLES: dict[str, "Observable[...]"] = {}
 """Every observable by name. A user's replaces an earlier one of theirs, but no built-in one."""
@@ -70,7 +71,7 @@ def observable(
     Args:
         formula: the function, if the decorator is used without parentheses.
         dims: the names of the result's axes, if it is no number: "row", "column" or "mode" for an
-            axis of length N, and "bath" for one over the baths.
+            axis of length N, "bath" for one over the baths, and "wave" for the axes of a lattice.
         dtype: float, complex or bool.
         solves: whether it needs the stationary state, and so takes `method`.
     """
@@ -80,7 +81,7 @@ def observable(
         raise TypeError(f"observable takes a function, and dims= by name, not {formula!r:.60}")
     dims = (dims,) if isinstance(dims, str) else tuple(dims)
     for dim in dims:
-        check_choice("axis in dims", dim, [*MATRIX, *MODES, *BATHS])
+        check_choice("axis in dims", dim, [*MATRIX, *MODES, *BATHS, *WAVES])
     if len({*dims}) < len(dims) or dtype not in (float, complex, bool):
         raise ValueError("dims must not repeat a name, and dtype must be float, complex or bool")
     defined: Observable[...] = Observable(formula, dims, dtype, solves)
@@ -124,6 +125,7 @@ class Observable(Formula[Arguments, Array]):
             return self
         if not hasattr(kind, self.name):
             needed = "a model with heat baths: BathSystem, RLNetwork or RCNetwork"
+            needed = "a Lattice" if "wave" in self.dims else needed
             owner = self.formula.__qualname__.split(".")[-2] if self.is_users else None
             raise ValueError(
                 f"{self.name} needs {f'a {owner}' if owner else needed}, not {kind.__name__}"
@@ -142,7 +144,7 @@ class Observable(Formula[Arguments, Array]):
 
     def own_shape(self, process: Process) -> tuple[int, ...]:
         """The shape of the result for one process."""
-        return tuple(process._bath_count if dim == "bath" else process.N for dim in self.dims)
+        return tuple(process._own_axes(self.dims).values())
 
     def _for_a_batch(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Map a user's function of one process over a batch, and check what it returns."""
@@ -243,7 +245,8 @@ class Observable(Formula[Arguments, Array]):
             return self.observe(bound.pop("self"), **bound)
 
         times = [key for key, kind in self.arguments.items() if kind.follows_batch][:1]
-        own = ["baths" if dim == "bath" else "N" for dim in self.dims]
+        lengths = dict(zip((*BATHS, *WAVES), ["baths", "*shape", "m", "m"], strict=True))
+        own = [lengths.get(dim, "N") for dim in self.dims]
         axes = ", ".join(["...", *(f"*{key}.shape" for key in times), *own])
         method.__doc__ = f"{inspect.getdoc(self.formula) or ''}\n\nThe result has shape ({axes})."
         method.__name__, method.__qualname__ = self.name, self.formula.__qualname__
