@@ -115,7 +115,11 @@ class Process(Parameters):
 
     def _own_axes(self, dims: Sequence[str]) -> dict[str, int]:
         """The names and lengths of the axes for which an observable's `dims` stand."""
-        return {dim: self._bath_count if dim == "bath" else self.N for dim in dims}
+        return {dim: self._bath_count if dim.endswith("bath") else self.N for dim in dims}
+
+    def _operand(self, observable: object, method: str) -> Self:
+        """The process as an observable's program takes it, perhaps with its shared arrays apart."""
+        return self
 
     def _solve(self, quantity: Quantity, method: str) -> Solution:
         """Get S, Q, Φ or a current from the dense solver."""
