@@ -18,9 +18,13 @@ NEEDS_NO_SOLVE = (
 )
 
 
+def owner(name):
+    return RLNetwork if hasattr(RLNetwork, name) else SpinRing
+
+
 def test_every_observable_is_a_method_with_its_options():
     for name in OBSERVABLES:
-        parameters = inspect.signature(getattr(RLNetwork, name)).parameters.values()
+        parameters = inspect.signature(getattr(owner(name), name)).parameters.values()
         options = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
         solving = {} if name in NEEDS_NO_SOLVE.split() else {"method": "auto"}
         assert options == solving | {"full_output": False}
@@ -55,10 +59,9 @@ def test_a_wrong_call_is_named(call, message):
 
 
 def test_the_types_name_the_arguments_of_the_formulas():
-    declared = typing.get_type_hints(RLNetwork)
     for name in OBSERVABLES:
-        (protocol,) = typing.get_args(declared[name])
-        actual = inspect.signature(getattr(RLNetwork, name)).parameters
+        (protocol,) = typing.get_args(typing.get_type_hints(owner(name))[name])
+        actual = inspect.signature(getattr(owner(name), name)).parameters
         method = {
             "__module__": protocol.__module__,
             "__qualname__": f"{protocol.__name__}.__call__",
