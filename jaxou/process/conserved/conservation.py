@@ -13,6 +13,7 @@ from jaxou.base.status import Status, first_failure
 from jaxou.linalg import matrices as mx
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.inverse import invert
+from jaxou.linalg.matrices import flushed as flushed
 from jaxou.linalg.options import round_off
 from jaxou.transforms.devices import varying_like
 
@@ -67,11 +68,6 @@ class Laws(NamedTuple):
         typical = size.mean(axis=-1)[..., None, None]
         filler = jnp.where(typical > 0, typical, 1) * self.eliminated
         return jnp.where(mx.outer(self.kept), matrix, filler)
-
-
-def flushed(x: Array, negligible: Array) -> Array:
-    """Set the negligible entries of x to exactly 0, and keep their derivatives."""
-    return x - lax.stop_gradient(jnp.where(negligible, x, 0))
 
 
 def _hold(L: Array, B: Array, D: Array) -> Array:

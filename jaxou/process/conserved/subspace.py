@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.base.status import INFINITE, Solution, Status, first_failure
+from jaxou.linalg import eigenvalues, spectra
 from jaxou.linalg import matrices as mx
-from jaxou.linalg import spectra
 from jaxou.linalg.cholesky import Factors, factor
 from jaxou.linalg.expm import Evolution, evolve
 from jaxou.linalg.inverse import invert
@@ -110,16 +110,25 @@ _same_when_reduced(irreversibility.asymmetry_index)
 _same_when_reduced(irreversibility.is_reversible)
 
 
+def _slow_rates_are_lost(p: Problem) -> Array:
+    """Whether the reduced B is singular within its rounding. One that is nearly so is refused."""
+    error = _determinant_error(reduced(p))
+    is_lost = ~(error < 1 / 12)
+    p.refuse((error > eigenvalues.tolerance(error.dtype)) & ~is_lost, Status.ILL_CONDITIONED)
+    return is_lost
+
+
 @relaxation.spectral_gap.on_subspace
 def spectral_gap_on_subspace(p: Problem) -> Array:
     gap = relaxation.spectral_gap(reduced(p))
     p.require(first_failure((~reduced(p).inside.any(axis=-1), INFINITE)))
-    return gap
+    return mx.flushed(gap, _slow_rates_are_lost(p) & (gap > 0))
 
 
 @relaxation.spectrum.on_subspace
 def spectrum_on_subspace(p: Problem) -> Array:
     values = _then_zeros(p, relaxation.spectrum(reduced(p)))
+    _slow_rates_are_lost(p)
     return jnp.take_along_axis(values, spectra.ordered(jnp.where(p.inside, values, jnp.inf)), -1)
 
 

@@ -13,7 +13,6 @@ from jax import Array, lax
 from jaxou.base.status import INFINITE, Status, first_failure
 from jaxou.linalg import matrices as mx
 from jaxou.linalg.cholesky import factor
-from jaxou.process.conserved.conservation import flushed
 from jaxou.process.observables.arguments import Weights
 from jaxou.process.observables.declaration import MATRIX, observable
 from jaxou.process.observables.dissipation import entropy_production, irreversible_current
@@ -69,7 +68,7 @@ def reversing_current(p: Problem) -> Array:
         return refined_irreversibility(p)
     J, terms = irreversible_current(p), mx.size_of_terms(mx.even_part(p.B, p.parity), covariance(p))
     is_round_off = (abs(J) <= mx.epsilon(J) ** 1.5 * terms).all(axis=mx.MATRIX, keepdims=True)
-    return flushed(J, is_round_off)
+    return mx.flushed(J, is_round_off)
 
 
 @observable

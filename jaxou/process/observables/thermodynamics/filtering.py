@@ -10,20 +10,19 @@ from jaxou.linalg import matrices as mx
 from jaxou.linalg.cholesky import factor
 from jaxou.linalg.options import round_off
 from jaxou.linalg.riccati import Riccati, solve_riccati
-from jaxou.process.conserved.conservation import flushed
 from jaxou.process.observables.thermodynamics.accuracy import derived_status
 
 
 def product(a: Array, b: Array) -> Array:
     """The matrix product, with exact zeros where its terms cancel to round-off."""
     value, terms = a @ b, abs(a) @ abs(b)
-    return flushed(value, abs(value) <= round_off(value.dtype) * terms)
+    return mx.flushed(value, abs(value) <= round_off(value.dtype) * terms)
 
 
 def _complement(part: Array) -> Array:
     """1 − part for a projector, with exact zeros where the two cancel."""
     rest = mx.identity(part) - part
-    return flushed(rest, abs(rest) <= 16 * mx.epsilon(part) * mx.identity(part))
+    return mx.flushed(rest, abs(rest) <= 16 * mx.epsilon(part) * mx.identity(part))
 
 
 class Observation(NamedTuple):

@@ -8,7 +8,6 @@ from jaxou.linalg import matrices as mx
 from jaxou.linalg.cholesky import factor
 from jaxou.linalg.equations.primitive import solve
 from jaxou.linalg.options import EquationOptions
-from jaxou.process.conserved.conservation import flushed
 from jaxou.process.observables.arguments import Observed, Part
 from jaxou.process.observables.declaration import observable
 from jaxou.process.observables.problem import Formula, Problem
@@ -91,15 +90,18 @@ def information_flow(p: Problem, part: Part) -> Array:
 
 @Formula
 def information_flow_of(p: Problem, inside: Array) -> Array:
-    def flow(S: Array, Q_across: Array) -> Trial:
+    def flow(S: Array, Q_across: Array, B_own: Array, D_own: Array) -> Trial:
         factors = factor(S)
-        terms = Q_across * factors.inverse
+        # μ = −Q S⁻¹ does not cancel near equilibrium, nor D S⁻¹ − B under a fast rotation.
+        near, rates, noise = Q_across * factors.inverse, B_own * p.one, D_own * factors.inverse
+        sizes = abs(near).sum(axis=mx.MATRIX), (abs(rates) + abs(noise)).sum(axis=mx.MATRIX)
+        value = mx.choose(sizes[0] < sizes[1], near, rates - noise).sum(axis=mx.MATRIX)
         status = first_failure((~factors.definite, Status.SINGULAR))
-        return Trial(terms.sum(axis=mx.MATRIX), status, abs(terms).sum(axis=mx.MATRIX))
+        return Trial(value, status, jnp.minimum(*sizes))
 
-    S = refined_covariance(p)
+    S, Q, own = refined_covariance(p), refined_irreversibility(p), mx.outer(inside)
     require_own_noise(p, inside)
-    return cross_checked(p, flow, S, refined_irreversibility(p) * _across(inside))
+    return cross_checked(p, flow, S, Q * _across(inside), p.B * own, p.D * own)
 
 
 @observable
@@ -122,7 +124,7 @@ def transfer_entropy_of(p: Problem, inside: Array) -> Array:
         status = first_failure((seen.reveals_more(B, hidden), Status.SINGULAR_NOISE), status)
         # If the past of the part determines the rest, Y only tends to 0.
         value, nothing = mx.inner(H, H @ Y) / 4, mx.epsilon(Y) ** 1.5 * mx.inner(H, H @ S)
-        return Trial(flushed(value, abs(value) < nothing), status)
+        return Trial(mx.flushed(value, abs(value) < nothing), status)
 
     S = refined_covariance(p)
     require_own_noise(p, inside)
@@ -200,4 +202,5 @@ def _relative_entropy(
         *statuses,
         derived_status(first | second),
     )
-    return Trial(flushed(value, value < 0), status, terms[..., :N, :N].sum(axis=mx.MATRIX))
+    round_off = 64 * mx.epsilon(value) * terms[..., :N, :N].sum(axis=mx.MATRIX)
+    return Trial(mx.flushed(value, abs(value) <= round_off), status)
