@@ -74,10 +74,12 @@ def _solve(options: EquationOptions, equation: Riccati, start: Array, scales: Ar
     (F, G, _, C), eps = equation, mx.epsilon(start)
 
     def columns(Z: Array, GZ: Array) -> Array:
-        return abs((Z * GZ).sum(axis=-2)) * scales
+        """The diagonal of Zᵀ G Z. On the CPU a product is faster than a sum along the columns."""
+        return abs(mx.apply((Z * GZ).mT, jnp.ones_like(Z[..., 0])))
 
-    def total(Z: Array) -> Array:
-        return columns(Z, mx.diagonal(G)[..., None] * Z).sum(axis=-1, keepdims=True)
+    # A column that is truly 0 holds the round-off of the others, or what is left of the start.
+    weights = mx.diagonal(G)[..., None] * scales[..., None, :]
+    least = mx.inner(weights, (256 * eps * C) ** 2 + eps**3 * start**2)[..., None]
 
     def step(old: _Iterate) -> _Iterate:
         running = old.status == Status.NOT_CONVERGED
@@ -87,9 +89,9 @@ def _solve(options: EquationOptions, equation: Riccati, start: Array, scales: Ar
         Z = X - C
         GZ = matmul(G, Z)
         # The residual that is left is the quadratic term of the change.
-        left = columns(Z - old.Z, GZ - old.GZ)
-        noise = (256 * eps) ** 2 * total(abs(X) + abs(C)) + eps**3 * total(start)
-        settled = (left <= 4 * eps * columns(Z, GZ) + noise).all(axis=-1)
+        left, size = columns(Z - old.Z, GZ - old.GZ) * scales, columns(Z, GZ) * scales
+        noise = (256 * eps) ** 2 * size.sum(axis=-1, keepdims=True) + least
+        settled = (left <= 4 * eps * size + noise).all(axis=-1)
         status = first_failure(
             (status == Status.NOT_FINITE, Status.OVERFLOW),
             ((status != 0) & (status != Status.UNSTABLE), Status.ILL_CONDITIONED),
