@@ -1,7 +1,8 @@
 """exp(−B t) and the covariance that noise builds up in a time t, by scaling and squaring.
 
 JAX's own `expm` gives NaN for long times, and forms 1 + (something small), which loses the slow
-modes of a stiff B. Here the distance from 1 is carried until the whole matrix has decayed.
+modes of a stiff B. Here each diagonal entry is carried as its distance from 1 until it has decayed,
+and as itself from then on, so that a fast mode is not lost beside that 1 either.
 """
 
 from collections.abc import Callable
@@ -52,8 +53,8 @@ def evolve(B: Array, D: Array | None, t: Array) -> Evolution:
 class _Squaring(NamedTuple):
     """The state of the repeated squaring of G, in which `left` counts the squarings to come."""
 
-    matrix: Array  # G − 1 where `offset` is set, else G
-    offset: Array
+    matrix: Array  # G − diag(offset)
+    offset: Array  # 1 for each variable whose diagonal entry has yet to decay, else 0
     W: Array | None
     left: Array
 
@@ -86,18 +87,19 @@ def _portable(B: Array, t: Array, *noise: Array, options: tuple[()]) -> list[Arr
 
     def square(state: _Squaring) -> _Squaring:
         active = state.left > 0
-        G = state.matrix + mx.choose(state.offset, one, 0 * one)
-        offset = state.offset & (abs(G).max(axis=mx.MATRIX) > 0.5)
+        G = state.matrix + state.offset[..., None] * one
+        offset = jnp.where(abs(mx.diagonal(G)) > 0.5, state.offset, 0)
         # A finished item is squared as zero, or its overflow would reach the gradient.
-        M = mx.choose(active, mx.choose(offset, state.matrix, G), 0 * one)
-        squared = matmul(M, M) + mx.choose(offset, 2 * M, 0 * one)
+        M = mx.choose(active, jnp.where(offset[..., None] > 0, state.matrix, G), 0 * one)
+        squared = matmul(M, M) + (offset[..., :, None] + offset[..., None, :]) * M
         W = (
             None
             if state.W is None
             else state.W + mx.congruence(mx.choose(active, G, 0 * one), state.W)
         )
         matrix = mx.choose(active, squared, state.matrix)
-        return _Squaring(matrix, jnp.where(active, offset, state.offset), W, state.left - active)
+        offset = jnp.where(active[..., None], offset, state.offset)
+        return _Squaring(matrix, offset, W, state.left - active)
 
     def repeated(function: _Step) -> _Step:
         def if_needed(state: _Squaring, _: None) -> tuple[_Squaring, None]:
@@ -105,9 +107,9 @@ def _portable(B: Array, t: Array, *noise: Array, options: tuple[()]) -> list[Arr
 
         return lambda state: lax.scan(jax.checkpoint(if_needed), state, length=_ROUNDS)[0]
 
-    start = _Squaring(E, jnp.ones(squarings.shape, bool), W, squarings)
+    start = _Squaring(E, jnp.ones_like(units), W, squarings)
     end = repeated(repeated(square))(varying_like(start, start))
-    G = end.matrix + mx.choose(end.offset, one, 0 * one)
+    G = end.matrix + end.offset[..., None] * one
 
     # Round-off in the couplings acts for as long as anything is left of the initial state.
     left_over = jnp.minimum(abs(lax.stop_gradient(G)).max(axis=mx.MATRIX), 1)

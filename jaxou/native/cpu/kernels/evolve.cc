@@ -23,7 +23,8 @@ class Evolver {
         w_(like(a_)),
         source_(like(a_)),
         product_(like(a_)),
-        u_(team, a_.rows()) {}
+        u_(team, a_.rows()),
+        offset_(team, a_.rows()) {}
 
   void operator()(Index first) {
     const T t = load_each<T>(call_.operands[1], first);
@@ -52,8 +53,6 @@ class Evolver {
   }
 
  private:
-  static T one(int i, int j) { return splat<T>(i == j ? 1 : 0); }
-
   // Of the moduli along a row or a column.
   T largest_sum() const {
     T top{};
@@ -84,24 +83,26 @@ class Evolver {
     }
   }
 
-  // Afterwards a is G. Until that has decayed, e carries its distance from 1.
+  // Afterwards a is G. On the way, e is G less a 1 in each diagonal entry that has yet to decay.
   void square(T& left) {
-    T offset = splat<T>(1);
+    for (int i = 0; i < a_.rows(); ++i) offset_[i] = splat<T>(1);
     for (int round = 0;; ++round) {
-      fill(a_, [&](int i, int j) { return e_(i, j) + one(i, j) * offset; });
+      fill(a_, [&](int i, int j) { return e_(i, j) + (i == j ? offset_[i] : T{}); });
       const Mask<T> active = left > 0;
       if (round == kMostSquarings || !any(active)) return;
       if (noisy_) {
         sandwich(a_, w_, a_, source_, product_, splat<T>(1));
         fill(w_, [&](int i, int j) { return active ? w_(i, j) + source_(i, j) : w_(i, j); });
       }
-      const Mask<T> decayed = active && !(largest(a_) > splat<T>(0.5));
-      offset = decayed ? T{} : offset;
-      fill(e_, [&](int i, int j) { return decayed ? a_(i, j) : e_(i, j); });
+      for (int i = 0; i < a_.rows(); ++i) {
+        const Mask<T> decayed = active && !(abs(a_(i, i)) > splat<T>(0.5));
+        offset_[i] = decayed ? T{} : offset_[i];
+        e_(i, i) = decayed ? a_(i, i) : e_(i, i);
+      }
       multiply(e_, e_, product_);
-      const T twice = 2 * offset;
-      fill(e_,
-           [&](int i, int j) { return active ? fma(twice, e_(i, j), product_(i, j)) : e_(i, j); });
+      fill(e_, [&](int i, int j) {
+        return active ? fma(offset_[i] + offset_[j], e_(i, j), product_(i, j)) : e_(i, j);
+      });
       left = active ? left - 1 : left;
     }
   }
@@ -114,7 +115,7 @@ class Evolver {
   const Call& call_;
   bool noisy_;
   M a_, e_, w_, source_, product_;
-  Vector<T> u_;
+  Vector<T> u_, offset_;
 };
 
 const Offer offer("evolve", kLetter<JAXOU_ENTRY>, run_dense<Evolver, JAXOU_ENTRY>);
