@@ -1,12 +1,12 @@
 // Smith's doubling iteration. linalg/equations/doubling.py explains it.
 #pragma once
 
-#include "core/equations/equation.h"
+#include "core/equations/refinement.h"
 #include "core/matrices/elimination.h"
 
 namespace jaxou {
 
-// cpu/equations/method.h describes the four functions that every method has.
+// cpu/equations/method.h describes the functions that every method has.
 template <class T, int N, Kind kKind>
 class Doubling {
   using M = Matrix<T, N>;
@@ -48,6 +48,10 @@ class Doubling {
   }
 
   R gain() const { return gain_; }
+
+  void residual(const M& rhs, const WideMatrix<T>& x, M& r) const {
+    wide_residual(equation_, rhs, x, r);
+  }
 
  private:
   // Choose the shift, no larger than `most`, and invert.

@@ -135,7 +135,7 @@ class Refinement {
     Change last{unknown, unknown};  // progress is measured over two passes, since it may be uneven
     Change before = last;
     for (int pass = 0; pass < 48 && any(running); ++pass) {
-      wide_residual(equation_, rhs, wide, r);
+      method_.residual(rhs, wide, r);
       method_.solve(r, sign, graded, step);
       confine(step);
       wide.add(step, splat<T>(1));

@@ -1,7 +1,8 @@
 // What a method for a matrix equation looks like. Doubling, in core/, has the same functions.
 #pragma once
 
-#include "core/equations/equation.h"
+#include "core/equations/refinement.h"
+#include "cpu/equations/triple.h"
 
 namespace jaxou {
 
@@ -27,14 +28,24 @@ class Method {
   // An estimate of ‖L⁻¹‖ that errs on the large side. It may rely on the last `solve`.
   virtual Real<T> gain() = 0;
 
+  // r = rhs − L x, so exactly that L⁻¹ does not magnify its error beyond the round-off of x.
+  void residual(const M& rhs, const WideMatrix<T>& x, M& r) const {
+    if (equation_.discrete() && kEpsilon<T> * equation_.norm * probed_gain_ > 1) {
+      return triple_residual(equation_.a, rhs, x, r);
+    }
+    wide_residual(equation_, rhs, x, r);
+  }
+
  protected:
   Real<T> gain_from_probe() {
     M response = like(equation_.q);
     solve(equation_.probe(), splat<T>(equation_.options.lyapunov), Mask<T>{}, response);
-    return 8 * norm(response);  // the probe may happen to drive the slowest mode weakly
+    probed_gain_ = 8 * norm(response);  // the probe may happen to drive the slowest mode weakly
+    return probed_gain_;
   }
 
   const Equation<T>& equation_;
+  Real<T> probed_gain_{};
 };
 
 }  // namespace jaxou
