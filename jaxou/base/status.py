@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
+from jaxou.base import interrupts, runtime
+
 
 class Status(enum.IntEnum):
     """The outcome for one item of a batch. The numbers are stored in results and never change."""
@@ -174,20 +176,38 @@ def default_method() -> str:
     return formula.method if (formula := _FORMULA.get()) else "auto"
 
 
+def untried_settings(status: Status, dtype: np.dtype, method: str) -> str:
+    """The end of an explanation, with the settings that may help and are not in use."""
+    inexact, settings = status in (Status.ILL_CONDITIONED, Status.NOT_CONVERGED), []
+    if dtype == np.float32 and (inexact or status == Status.OVERFLOW):
+        settings += ["float64" + " (JAX_ENABLE_X64=1)" * (runtime.precision() == "float32")]
+    if inexact and method != "auto":
+        settings += ["method='auto'"]
+    return f". Try {' and '.join(settings)}" if settings else ""
+
+
 def deliver(
-    solution: Solution, full_output: bool, explanations: Mapping[Status, str], stacklevel: int = 3
+    solution: Solution,
+    full_output: bool,
+    explanations: Mapping[Status, str],
+    stacklevel: int = 3,
+    method: str = "auto",
 ) -> Array | Solution:
     """Hand a solution to the caller: raise for one concrete failure, warn for a concrete batch."""
+    is_concrete = not isinstance(solution.value, jax.core.Tracer)
+    if is_concrete and (not full_output or runtime.on_cpu()):
+        interrupts.wait_for(solution.value)
     if full_output:
         return solution
     if (formula := _FORMULA.get()) and formula.trace == _trace():
         formula.solutions.append(solution)
-    elif not isinstance(solution.value, jax.core.Tracer):
+    elif is_concrete:
         status = np.asarray(solution.status)
         if np.count_nonzero(status):
             if status.ndim == 0:
                 code = Status(int(status))
-                raise SolveError(explanations[code], code)
+                advice = untried_settings(code, solution.residual.dtype, method)
+                raise SolveError(explanations[code] + advice, code)
             advice = "Pass full_output=True for each item's status."
             warn_of_failures(count_statuses(status), advice, stacklevel)
     return solution.value

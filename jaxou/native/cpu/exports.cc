@@ -1,11 +1,13 @@
 // What the library offers: the handler that XLA calls, and a few functions for library.py.
 
 #include <algorithm>
+#include <atomic>
 #include <cstddef>
 #include <cstdint>
 #include <exception>
 #include <functional>
 #include <new>
+#include <stdexcept>
 #include <string>
 #include <string_view>
 #include <thread>
@@ -23,11 +25,18 @@ namespace ffi = xla::ffi;
 const Offer* offers = nullptr;
 // XLA's pool has a thread for each core, whatever share of them the process may use.
 std::int64_t most_threads = 1;
+// It goes up as an interruption begins and as it ends, so it is odd in between.
+std::atomic<int> interruptions{0};
 
-ffi::Error run(std::string_view name, char letter, const Call& call, const Pool& pool) {
+ffi::Error run(std::string_view name, char letter, const Call& call, Pool pool) {
   const Offer* offer = offers;
   while (offer != nullptr && (offer->name != name || offer->letter != letter)) offer = offer->next;
   if (offer == nullptr) return ffi::Error::InvalidArgument("no kernel for this type");
+  pool.check = [at_start = interruptions.load()] {
+    if (at_start % 2 != 0 || interruptions != at_start) {
+      throw std::runtime_error("the computation was interrupted by Ctrl-C");
+    }
+  };
   try {
     offer->kernel(call, pool);
     return ffi::Error::Success();
@@ -96,6 +105,11 @@ const char* jaxou_run(const char* name, char letter, const jaxou::Call* call) {
 }
 
 void jaxou_limit_threads(int count) { jaxou::most_threads = count; }
+
+void jaxou_limit_blas_callers(int count) { jaxou::lapack::limit_callers(count); }
+
+// While this is set, the calls that are running and those that start end with an error.
+void jaxou_interrupt(int is_set) { jaxou::interruptions += jaxou::interruptions % 2 != is_set; }
 
 const char* jaxou_built_for_jaxlib() { return JAXOU_JAXLIB; }
 

@@ -3,10 +3,8 @@
 
 #include <algorithm>
 #include <cstdint>
-#include <optional>
 
 #include "cpu/kernel.h"
-#include "cpu/lapack.h"
 #include "cpu/products.h"
 #include "cpu/threads.h"
 #include "cpu/transfer.h"
@@ -35,8 +33,6 @@ void for_each_group(const Pool& pool, std::int64_t count, int lanes, std::int64_
 // The same for work of order N³, which calls BLAS if a group is one item.
 template <class Make>
 void for_each_dense_group(const Pool& pool, std::int64_t count, int lanes, int size, Make make) {
-  std::optional<lapack::SingleThreaded> blas;
-  if (lanes == 1) blas.emplace();
   const std::int64_t work = lanes > 1 ? 10'000 : 2'000, side = size + 2;
   for_each_group(pool, count, lanes, work / side / side / side, make);
 }

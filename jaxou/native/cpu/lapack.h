@@ -1,4 +1,4 @@
-// BLAS and LAPACK, through the addresses that library.py takes from SciPy.
+// BLAS and LAPACK, through the addresses that library.py gets from blas.py.
 //
 // They keep matrices by columns, so each sees the transpose of a `Matrix`.
 #pragma once
@@ -14,14 +14,20 @@ namespace jaxou::lapack {
 void link(const std::string& name, void* address);
 void* address_of(const std::string& name);
 
-// While one exists, BLAS starts no threads. Its own would compete with those that share the
-// batch, and their number would change the bits of a result.
-class SingleThreaded {
+// OpenBLAS has buffers for only so many threads at once.
+void limit_callers(int count);
+
+// One call of a routine. It waits until there is room for another caller, and turns off BLAS's
+// threads if that is a setting of the calling thread alone.
+class Turn {
  public:
-  SingleThreaded();
-  ~SingleThreaded();
-  SingleThreaded(const SingleThreaded&) = delete;
-  SingleThreaded& operator=(const SingleThreaded&) = delete;
+  Turn();
+  ~Turn();
+  Turn(const Turn&) = delete;
+  Turn& operator=(const Turn&) = delete;
+
+ private:
+  int threads_before_ = 0;
 };
 
 template <class T>
@@ -41,6 +47,7 @@ auto by_reference(X& x) {
 
 template <class... X>
 void call(void* address, X... x) {
+  const Turn turn;
   reinterpret_cast<void (*)(decltype(by_reference(x))...)>(address)(by_reference(x)...);
 }
 

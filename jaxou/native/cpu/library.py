@@ -12,18 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import jaxlib.version
 
-from jaxou.base import limits, runtime
+from jaxou.base import interrupts, limits, runtime
+from jaxou.native import blas
 from jaxou.native.choice import INSTRUCTION_SETS, VARIABLE, chosen
 
 TARGET = "jaxou_kernel"
 """The name under which XLA calls every kernel."""
-
-_ROUTINES = ("gemm", "gees", "getrf", "getrs", "potrf")
-_THREAD_SETTINGS = [
-    ("scipy_openblas_get_num_threads", "scipy_openblas_set_num_threads"),
-    ("openblas_get_num_threads", "openblas_set_num_threads"),
-    ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads"),
-]
 
 
 class Backend(NamedTuple):
@@ -49,26 +43,44 @@ class _UnusableError(Exception):
 
 
 @functools.cache
-def backend() -> Backend:
-    """Load the kernels, once."""
+def load() -> Backend:
+    """Load the kernels, once, without starting XLA, whose options may have yet to be set."""
     wanted = chosen()
     if wanted == "portable":
         return Backend(None)
     try:
         return _load(wanted)
     except (_UnusableError, OSError) as error:
-        if wanted == "auto":
-            return Backend(None, str(error))
-        raise ImportError(f"{VARIABLE}={wanted} cannot be used: {error}") from None
+        return _fall_back(str(error))
 
 
-load = backend
+@functools.cache
+def backend() -> Backend:
+    """Offer the loaded kernels to XLA, which accepts those of an old jaxlib only for a time."""
+    if not load().instruction_set:
+        return load()
+    # A running back end raises at once. One that has yet to start would fail to, for all of JAX.
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError:  # JAX is confined to GPUs, whose code calls the kernels without XLA
+        return load()
+    try:
+        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(loaded()[TARGET]), platform="cpu")
+    except jax.errors.JaxRuntimeError:
+        return _fall_back(_other_jaxlib(loaded()))
+    return load()
+
+
+def _fall_back(obstacle: str) -> Backend:
+    if chosen() != "auto":
+        raise ImportError(f"{VARIABLE}={chosen()} cannot be used: {obstacle}") from None
+    return Backend(None, obstacle)
 
 
 @functools.cache
 def loaded() -> ctypes.CDLL:
-    """The library of the kernels that `backend` has chosen."""
-    return ctypes.CDLL(str(_path(str(backend().instruction_set))))
+    """The library of the kernels that `load` has chosen."""
+    return ctypes.CDLL(str(_path(str(load().instruction_set))))
 
 
 @functools.cache
@@ -83,6 +95,11 @@ def warn_if_missing() -> None:
             "For the fast one, install GCC or Clang and repeat jaxou's `pip install` with "
             "--force-reinstall --no-deps --no-cache-dir"
         )
+        if "built for jaxlib" in obstacle:  # pip would build for the oldest jaxlib again
+            remedy = (
+                "For the fast one, install scikit-build-core and repeat jaxou's `pip install` with "
+                "--no-build-isolation --force-reinstall --no-deps --no-cache-dir"
+            )
         if sys.platform == "win32":
             remedy = "The fast one cannot be built on Windows, but it can under WSL"
         warnings.warn(
@@ -117,10 +134,13 @@ def _load(wanted: str) -> Backend:
             "processor. For those, install it with -C cmake.define.JAXOU_ALL_PROCESSORS=ON"
         )
     library = ctypes.CDLL(str(_path(name)))
-    for routine, address in _blas_and_lapack().items():
+    if not (routines := blas.find()):
+        raise _UnusableError("this SciPy's BLAS does not take 32-bit integers")
+    for routine, address in routines.addresses.items():
         library.jaxou_link(routine.encode(), ctypes.c_void_p(address))
     library.jaxou_limit_threads(limits.cores())
-    jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library[TARGET]), platform="cpu")
+    library.jaxou_limit_blas_callers(routines.most_callers)
+    interrupts.SWITCHES.append(library.jaxou_interrupt)
     return Backend(name, lacking=lacking)
 
 
@@ -132,45 +152,27 @@ def _path(instruction_set: str) -> Path:
     raise _UnusableError("its C++ kernels were not built when it was installed")
 
 
-def _check_origin(library: ctypes.CDLL) -> None:
-    def text(function: Any) -> str:
-        function.restype = ctypes.c_char_p
-        return function().decode()
+def _text(function: Any) -> str:
+    function.restype = ctypes.c_char_p
+    return function().decode()
 
-    # A handler that is newer than XLA would stop JAX's whole CPU back end from starting.
-    built, running = text(library.jaxou_built_for_jaxlib), jaxlib.version.__version__
+
+def _other_jaxlib(library: ctypes.CDLL) -> str:
+    built = _text(library.jaxou_built_for_jaxlib)
+    return (
+        f"its C++ kernels were built for jaxlib {built}, and this is {jaxlib.version.__version__}"
+    )
+
+
+def _check_origin(library: ctypes.CDLL) -> None:
+    built, running = _text(library.jaxou_built_for_jaxlib), jaxlib.version.__version__
     if runtime.version_numbers(built) > runtime.version_numbers(running):
-        raise _UnusableError(
-            f"its C++ kernels were built for jaxlib {built}, and this is {running}"
-        )
+        raise _UnusableError(_other_jaxlib(library))
     here = Path(__file__).parent
     if not (here / "exports.cc").exists():  # only a checkout has the CPU's sources
         return
     files = (x for folder in (here.parent / "core", here) for x in folder.rglob("*"))
     sources = sorted((x for x in files if x.suffix in (".cc", ".h")), key=str)
     digests = "".join(hashlib.sha256(x.read_bytes()).hexdigest() for x in sources)
-    if hashlib.sha256(digests.encode()).hexdigest() != text(library.jaxou_source_digest):
+    if hashlib.sha256(digests.encode()).hexdigest() != _text(library.jaxou_source_digest):
         raise _UnusableError("its C++ sources have changed since they were built")
-
-
-def _blas_and_lapack() -> dict[str, int | None]:
-    """The addresses of SciPy's routines, so that the kernels need no library of their own."""
-    from scipy.linalg import cython_blas, cython_lapack
-
-    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
-        ("PyCapsule_GetName", ctypes.pythonapi)
-    )
-    address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )
-    capsules = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
-    if b" int *" not in name_of(capsules["dgemm"]):
-        raise _UnusableError("this SciPy's BLAS does not take 32-bit integers")
-    names = [kind + routine for kind in "sdcz" for routine in _ROUTINES]
-    addresses = {name: address_of(capsules[name], name_of(capsules[name])) for name in names}
-    blas = ctypes.CDLL(cython_blas.__file__)  # its symbols include those of what it links to
-    for pair in _THREAD_SETTINGS:
-        if all(hasattr(blas, symbol) for symbol in pair):
-            getter, setter = (ctypes.cast(blas[symbol], ctypes.c_void_p).value for symbol in pair)
-            return addresses | {"get_threads": getter, "set_threads": setter}
-    return addresses

@@ -53,7 +53,10 @@ void share(const Pool& pool, std::int64_t count, const std::function<void(Tasks&
     std::fenv_t own;
     std::fegetenv(&own);
     std::fesetenv(&arithmetic);
-    run({[&](std::int64_t& task) { return busy <= pool.threads && (task = next++) < count; }});
+    run({[&](std::int64_t& task) {
+      pool.check();
+      return busy <= pool.threads && (task = next++) < count;
+    }});
     std::fesetenv(&own);
     --busy;
     lock.lock();
@@ -72,6 +75,7 @@ void share(const Pool& pool, std::int64_t count, const std::function<void(Tasks&
   const int newcomer = current_pool == nullptr ? 1 : 0;
   busy += newcomer;
   run({[&](std::int64_t& task) {
+    pool.check();
     task = next++;
     recruit();
     return task < count;

@@ -9,6 +9,7 @@ namespace jaxou {
 struct Pool {
   std::int64_t threads = 1;
   std::function<void(std::function<void()>)> schedule;
+  std::function<void()> check = [] {};  // before each task; it throws to end the call
 };
 
 // Hands out each of the numbers below a count once. A thread stops at the first refusal.

@@ -3,12 +3,10 @@
 
 #include <array>
 #include <cstddef>
-#include <optional>
 #include <vector>
 
 #include "core/equations/solver.h"
 #include "cpu/equations/batch.h"
-#include "cpu/lapack.h"
 #include "cpu/transfer.h"
 
 namespace jaxou {
@@ -29,9 +27,7 @@ class Lyapunov {
               {{static_cast<int>(options.method), options.discrete, options.stable,
                 options.covariance, options.rounded}}},
         gains_(view(gain_)),
-        attempt_(first_attempt<Item<T>>(team_, call_, &gains_)) {
-    if (attempt_.lanes == 1) blas_.emplace();
-  }
+        attempt_(first_attempt<Item<T>>(team_, call_, &gains_)) {}
   Lyapunov(const Lyapunov&) = delete;
   Lyapunov& operator=(const Lyapunov&) = delete;
 
@@ -75,7 +71,6 @@ class Lyapunov {
   Call call_;
   Buffer gains_;
   Attempt attempt_;
-  std::optional<lapack::SingleThreaded> blas_;
 };
 
 }  // namespace jaxou

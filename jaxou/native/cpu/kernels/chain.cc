@@ -24,7 +24,6 @@ template <int kOrder>
   const Number k = variable<kOrder, T>(K, 1, 0), v = variable<kOrder, T>(V, 0, 1);
   const Number a = k * (T{1} + v), b = k * (T{1} + -v);
   const int n = chain.size(i);
-  const lapack::SingleThreaded blas;
   Matrix<T> friction(team, n, n), m = like(friction);
   const auto tridiagonal = [](Matrix<T>& to, T below, T on, T above) {
     fill(to, [&](int j, int l) {
