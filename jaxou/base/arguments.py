@@ -79,9 +79,31 @@ def as_numeric(name: str, value: Any, *, real: bool = False) -> Array | np.ndarr
         family = name in ("T", "T0") and callable(value)
         hint = ". Call a family of profiles with N to get its temperatures" if family else ""
         raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.60}{hint}")
+    check_fixed_shape(name, array.shape)
     if real and array.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not {array.dtype}")
     return array
+
+
+def check_fixed_shape(name: str, shape: tuple[Any, ...]) -> None:
+    """Refuse the symbolic sizes of `jax.export`, since tiles and memory checks need numbers."""
+    if not all(isinstance(length, int) for length in shape):
+        raise NotImplementedError(
+            f"jaxou does not support symbolic shapes, and {name} has the shape {shape}. Export "
+            "for fixed shapes, or loop over the symbolic axis with jax.lax.map"
+        )
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def difference(t: Array | np.ndarray, s: Array | np.ndarray) -> Array | np.ndarray:
+    """t − s, without first rounding either to fewer digits than it has."""
+    t, s = (np.asarray(x, float) if isinstance(x, np.ndarray) else x for x in (t, s))
+    if isinstance(t, np.ndarray) and isinstance(s, np.ndarray):
+        return t - s
+    # Without JAX's float64, the digits that only NumPy can hold are subtracted apart.
+    a, b = (x.astype(runtime.precision()) for x in (t, s))
+    rests = [x - y if isinstance(x, np.ndarray) else 0 for x, y in ((t, a), (s, b))]
+    return (a - b) + (rests[0] - rests[1])
 
 
 def _as_array(value: Any) -> Array | np.ndarray:

@@ -12,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.typing import DTypeLike
 
+from jaxou.base.arguments import check_fixed_shape
 from jaxou.base.types import METHODS
 from jaxou.native.cpu import library
 from jaxou.native.cuda import loader
@@ -60,6 +61,7 @@ def define_kernel(
 
     @primitive.def_abstract_eval
     def types(*operands: Any, options: tuple[Any, ...]) -> Sequence[Any]:
+        check_fixed_shape("an array under vmap", operands[0].shape)
         wanted = results(*operands, options=options)
         return jax.make_jaxpr(partial(_stand_in, ranks, wanted))(*operands).out_avals
 

@@ -64,6 +64,23 @@ def test_a_formula_s_products_have_full_precision():
     assert_stays_on_the_device(at_a_lag, np.ones((3, 3)))
 
 
+def test_a_symbolic_batch_is_refused_with_advice_that_works():
+    batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 2, 2"), float)
+
+    def solve(a):
+        return solve_lyapunov(a, a, method="doubling")
+
+    def phi(B):
+        return OUProcess(B, 1).entropy_production()
+
+    for function in (solve, phi, jax.vmap(phi), lambda B: jax.vmap(OUProcess)(B, B).covariance()):
+        with pytest.raises(NotImplementedError, match=r"symbolic shapes.* jax\.lax\.map"):
+            jax.export.export(jax.jit(function))(batch)
+    exported = jax.export.export(jax.jit(partial(jax.lax.map, solve)))(batch)
+    a = np.arange(1.0, 4)[:, None, None] * np.eye(2)
+    np.testing.assert_allclose(exported.call(a), np.broadcast_to(np.eye(2) / 2, a.shape), 1e-14)
+
+
 def test_an_export_holds_the_portable_code_and_runs(rng):
     a, q = stable(rng, 3, (2,)), gaussian(rng, (2, 3, 3))
     exported = jax.export.export(jax.jit(partial(solve_lyapunov, method="doubling")))(a, q)

@@ -2,9 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.signal
 
 from jaxou import SolveError, SolveWarning, Status, solve_discrete_lyapunov
 
@@ -73,6 +75,39 @@ def test_first_and_second_derivatives(rng, complex_):
     assert [slope, along(gradients)] == pytest.approx([derivative(reference, 0.0)] * 2, rel=1e-9)
     second = derivative(lambda t: derivative(reference, t), 0.0)
     assert along(curvatures) == pytest.approx(second, rel=1e-7)
+
+
+def butterworth(order, cutoff):
+    """The companion matrix of a low-pass filter, and noise on its first variable."""
+    a = np.eye(order, k=1)
+    a[:, 0] = -scipy.signal.butter(order, cutoff)[1][1:]
+    return a, np.diag(np.eye(order)[0])
+
+
+@pytest.mark.parametrize("cutoff", [0.02, 0.012])
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_a_narrow_filter(cutoff, phase):
+    a, q = butterworth(8, cutoff)
+    with mpmath.workdps(80):
+        power, exact = mpmath.matrix(a), mpmath.matrix(q)
+        for _ in range(20):
+            power, exact = power * power, exact + power * exact * power.T
+    assert_close(solve_discrete_lyapunov(phase * a, q), np.array(exact.tolist(), float), 1e-13)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "method", "advice"),
+    [
+        (np.float64, "auto", ""),
+        (np.float64, "schur", "method='auto'"),
+        (np.float32, "auto", "float64"),
+    ],
+)
+def test_a_refusal_advises_only_settings_that_are_not_in_use(dtype, method, advice):
+    a = np.array([[1 - 32 * np.finfo(dtype).eps]], dtype)
+    with pytest.raises(SolveError, match="round-off in a changes the leading digits") as refusal:
+        solve_discrete_lyapunov(a, a, method=method)
+    assert str(refusal.value).partition(". Try ")[2] == advice
 
 
 def test_a_failed_item_stays_alone():

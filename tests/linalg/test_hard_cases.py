@@ -55,7 +55,7 @@ def test_doubling_takes_sides_of_very_different_sizes(rng):
 
 
 def test_doubling_refuses_a_mixed_spectrum_and_names_the_remedy():
-    with pytest.raises(SolveError, match="'schur' take any spectrum"):
+    with pytest.raises(SolveError, match=r"imaginary axis. Try method='auto'$"):
         solve_lyapunov(np.diag([1, -3]), np.ones((2, 2)), method="doubling")
 
 

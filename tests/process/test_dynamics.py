@@ -1,4 +1,5 @@
 import jax
+import mpmath
 import numpy as np
 import pytest
 import scipy.linalg
@@ -84,6 +85,67 @@ def test_a_phase_lost_to_round_off_is_refused():
     assert G[0, 0, 0] == pytest.approx(np.cos(1e9), abs=1e-6)
     np.testing.assert_array_equal(status, [Status.OK, Status.ILL_CONDITIONED])
     np.testing.assert_array_equal(OUProcess(I2, I2).green([1e40, 1e300]), np.zeros((2, 2, 2)))
+
+
+def test_a_fast_mode_lives_on_beside_a_slow_one():
+    process = OUProcess(np.diag([1e-3, 1]), np.diag([1e-3, 0]))
+    assert process.mean_at(40, [0, 1e20])[1] == pytest.approx(1e20 * np.exp(-40), rel=1e-13)
+    S = process.covariance_at(40, np.diag([0, 1e40]))
+    np.testing.assert_allclose(np.diag(S), [-np.expm1(-0.08), 1e40 * np.exp(-80)], rtol=1e-13)
+
+
+@pytest.mark.parametrize("kernel", ["chosen", "portable"])
+def test_each_entry_of_the_propagator_keeps_its_digits(kernel):
+    B = np.array(
+        [
+            [[1e-3, 0, 0], [-1, 1, 0], [0, -2, 3]],  # a cascade, from slow to fast
+            [[3, 0, 0], [-3, 1, 0], [0, -1, 0]],  # and into a sink
+            [[1e-9, 0, 0], [0, 1, 5], [0, -5, 1]],  # a damped rotation beside a slow mode
+            [[1e-3, 1e-12, 0], [1e-12, 1, 1e-12], [0, 1e-12, 2]],  # weak couplings
+        ]
+    )
+    times = np.array([1e-9, 0.3, 40, 200])
+    if kernel == "portable":
+        G = jax.jvp(lambda t: OUProcess(B, 1).green(t), (times,), (times,))[0]
+    else:
+        G = OUProcess(B, 1).green(times)
+    with mpmath.workdps(300):
+        exact = [[mpmath.expm(-t * mpmath.matrix(b)).tolist() for t in times.tolist()] for b in B]
+    np.testing.assert_allclose(G, np.array(exact, float), rtol=1e-11)
+
+
+@pytest.mark.slow
+def test_the_derivatives_of_a_fast_mode_beside_a_slow_one():
+    def mean(x):
+        return OUProcess(np.diag([1e-3, 0]) + x[0] * np.diag([0.0, 1]), 1).mean_at(x[1], [0, 1e20])[
+            1
+        ]
+
+    slopes = jax.jit(jax.grad(mean))(np.array([1.0, 40]))
+    np.testing.assert_allclose(slopes, 1e20 * np.exp(-40) * np.array([-40, -1]), rtol=1e-12)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_float32_subtracts_two_late_times_before_it_rounds_them(x64):
+    B, D = np.array([[2, -1], [-1, 2]]), np.diag([10, 1])
+    G, S = scipy.linalg.expm(-0.3 * B), oracles.stationary(B, D)[0]
+    with jax.enable_x64(x64):
+        process = OUProcess(B.astype(np.float32), D.astype(np.float32))
+        late = np.array([1e7 + 0.3, 1e7 - 0.3])
+        for s in (1e7, 10**7, jax.numpy.float32(1e7)):
+            R = process.response_at(late, s)
+            assert R.dtype == np.float32
+            assert_close(R, np.stack([G, 0 * G]), 1e-6)
+        assert_close(process.correlation_at(late, 1e7), np.stack([G @ S, S @ G.T]), 1e-5)
+        with pytest.raises(ValueError, match=r"must broadcast, but t has \(2,\), s has \(3,\)"):
+            process.response_at(late, np.zeros(3))
+
+
+@pytest.mark.slow
+def test_the_slope_by_a_late_time_in_float32():
+    process = OUProcess(np.float32([[2]]), 1)
+    slope = jax.grad(lambda t: process.response_at(t, 1e7)[0, 0])(1e7 + 0.3)
+    assert slope == pytest.approx(-2 * np.exp(-0.6), rel=1e-6)
 
 
 @pytest.mark.slow

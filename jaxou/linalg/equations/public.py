@@ -21,28 +21,23 @@ _EXPLANATIONS = {
         "the equation is singular: an eigenvalue of a and one of b (of aᴴ in a Lyapunov equation) "
         "sum to zero within round-off, so there is no unique solution. Check the signs of a and b"
     ),
-    Status.NOT_CONVERGED: (
-        "the method did not converge to a backward error of 45 machine epsilons. 'doubling' needs "
-        "all eigenvalues on one side of the imaginary axis; 'auto' and 'schur' take any spectrum"
-    ),
+    Status.NOT_CONVERGED: "the method did not converge to a backward error of 45 machine epsilons",
     Status.ILL_CONDITIONED: (
-        "the equation is singular or nearly so: refinement does not reach the exact "
-        "solution. Use float64 and method='auto', or move the spectra of a and −b apart"
+        "the equation is too ill-conditioned: round-off in a and b changes the leading digits of "
+        "x, or keeps refinement from reaching it. The spectra of a and −b nearly meet, or a matrix "
+        "is far from normal, as a companion matrix is"
     ),
-    Status.OVERFLOW: "the solution overflows the floating-point type; scale q down, or use float64",
+    Status.OVERFLOW: "the solution overflows the floating-point type; scale q down",
 }
 _DISCRETE_EXPLANATIONS = _EXPLANATIONS | {
     Status.SINGULAR: (
-        "the equation is singular: an eigenvalue of a times the conjugate of one is 1 within "
-        "round-off, so there is no unique solution"
-    ),
-    Status.NOT_CONVERGED: (
-        "the method did not converge to a backward error of 45 machine epsilons. 'doubling' needs "
-        "all eigenvalues inside the unit circle; 'auto' and 'schur' take any spectrum"
+        "the equation is singular: within the round-off of a's entries, an eigenvalue times the "
+        "conjugate of one is 1, so they do not determine a solution"
     ),
     Status.ILL_CONDITIONED: (
-        "the equation is singular or nearly so: refinement does not reach the exact solution. Use "
-        "float64 and method='auto', or move the eigenvalues of a away from the unit circle"
+        "the equation is too ill-conditioned: round-off in a changes the leading digits of x, or "
+        "keeps refinement from reaching it. An eigenvalue is nearly on the unit circle, or a is "
+        "far from normal. For a filter's companion matrix, use second-order sections instead"
     ),
 }
 
@@ -78,7 +73,7 @@ def solve_lyapunov(
         SolveError: if a single concrete equation has no answer. In a batch or under a JAX
             transformation, that item is NaN instead.
     """
-    return deliver(_evaluate({"a": a, "q": q}, method), full_output, _EXPLANATIONS)
+    return _evaluate({"a": a, "q": q}, method, full_output)
 
 
 @overload
@@ -115,7 +110,7 @@ def solve_sylvester(
 
     The options, the cost and the failures are those of `solve_lyapunov`.
     """
-    return deliver(_evaluate({"a": a, "b": b, "q": q}, method), full_output, _EXPLANATIONS)
+    return _evaluate({"a": a, "b": b, "q": q}, method, full_output)
 
 
 @overload
@@ -139,14 +134,21 @@ def solve_discrete_lyapunov(
     the failures are those of `solve_lyapunov`, but "doubling" needs all eigenvalues of a inside
     the unit circle.
     """
-    solution = _evaluate({"a": a, "q": q}, method, discrete=True)
-    return deliver(solution, full_output, _DISCRETE_EXPLANATIONS)
+    return _evaluate({"a": a, "q": q}, method, full_output, discrete=True)
 
 
-def _evaluate(given: dict[str, ArrayLike], method: str, discrete: bool = False) -> Solution:
+def _evaluate(
+    given: dict[str, ArrayLike], method: str, full_output: bool, discrete: bool = False
+) -> Array | Solution:
     check_choice("method", method, METHODS)
     axes = {"a": "nn", "b": "mm", "q": "nm" if "b" in given else "nn"}
-    return _program(method, discrete, *as_operands(given, axes=axes))
+    solution = _program(method, discrete, *as_operands(given, axes=axes))
+    explanations = _DISCRETE_EXPLANATIONS if discrete else _EXPLANATIONS
+    if method == "doubling":
+        where = "inside the unit circle" if discrete else "on one side of the imaginary axis"
+        needs = f"the method did not converge: 'doubling' needs all eigenvalues {where}"
+        explanations = explanations | {Status.NOT_CONVERGED: needs}
+    return deliver(solution, full_output, explanations, stacklevel=4, method=method)
 
 
 @program(static_argnums=(0, 1))

@@ -10,14 +10,21 @@ from typing import TYPE_CHECKING, Any, Concatenate, Protocol, overload
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxou.base import runtime
-from jaxou.base.arguments import as_numeric, check_choice
+from jaxou.base import interrupts, runtime
+from jaxou.base.arguments import (
+    as_numeric,
+    broadcast_batches,
+    check_choice,
+    check_fixed_shape,
+    difference,
+)
 from jaxou.base.status import Solution, Status, default_method, deliver
 from jaxou.base.types import METHODS
 from jaxou.linalg.options import check_kronecker_memory, kronecker_unknowns
 from jaxou.process.definition.base import Process
+from jaxou.process.definition.explanations import EXPLANATIONS
 from jaxou.process.failures.diagnosis import Explanations
 from jaxou.process.observables.arguments import aligned, at_every_point, check_shape
 from jaxou.process.observables.methods import Unbound
@@ -31,6 +38,9 @@ from jaxou.transforms.promotion import program, standard_promotion
 VECTOR, MATRIX, MODES = ("row",), ("row", "column"), ("mode",)
 BATHS = ("bath",)
 WAVES = ("wave", "component", "other_component")
+
+LAG = "t - s"
+"""A further argument in float32, where the times t and s may be too late to keep their distance."""
 
 OBSERVABLES: dict[str, "Observable[...]"] = {}
 """Every observable by name. A user's replaces an earlier one of theirs, but no built-in one."""
@@ -173,7 +183,9 @@ class Observable(Formula[Arguments, Array]):
         """
         self.check_memory(method, process)
         p, shape = Problem(process, method if self.solves else "auto"), process.batch_shape
-        for name, x in (arguments or {}).items():
+        arguments = {**(arguments or {})}
+        p.known[LAG] = arguments.pop(LAG, None)
+        for name, x in arguments.items():
             shape = x.shape[: x.ndim - self.arguments[name].rank]
             finite = jnp.isfinite(x).all(axis=tuple(range(len(shape), x.ndim)))
             p.refuse(~finite, Status.NOT_FINITE)
@@ -184,7 +196,7 @@ class Observable(Formula[Arguments, Array]):
             numbers = process.N**2 if needs_matrix else math.prod(self.own_shape(process))
             p.check_memory(self.name, shape, numbers)
         formula: Callable[..., Array] = self
-        value, status, residual = p.answer(partial(formula, **arguments or {}), shape)
+        value, status, residual = p.answer(partial(formula, **arguments), shape)
         value = jnp.broadcast_to(value, shape + self.own_shape(process))
         # A failure is NaN, which a truth value cannot be.
         return Solution(
@@ -194,19 +206,20 @@ class Observable(Formula[Arguments, Array]):
     def check_memory(self, method: str, process: Process) -> None:
         """Refuse what cannot fit on the device, before anything is compiled."""
         N, items = process.N, math.prod(process.batch_shape)
+        check_fixed_shape("the process", (*process.batch_shape, N))
         if method == "kronecker":
             check_kronecker_memory(kronecker_unknowns((N, N), True), process.dtype)
         # Much of the workspace is needed for one tile of a batch at a time.
         numbers = process._workspace(self.name, method) * max(1, items // 4)
         needed = (numbers + process._shared_workspace()) * process.dtype.itemsize
         remedy = "Use jaxou.sweep, which works in chunks" if items > 4 else "Use a smaller N"
-        runtime.check_memory(
-            f"{self.name} at N = {N:,}",
-            needed,
-            f"{remedy}, or a quantity that method='auto' gives without matrices, such as a spin "
-            "model's entropy_production",
-            scope=f" for {items:,} items" if items > 1 else "",
-        )
+        if not self.shortcut_of(type(process), method):
+            remedy += (
+                ", or a quantity that a model gives without matrices under method='auto', such as "
+                "a spin model's entropy_production"
+            )
+        scope = f" for {items:,} items" if items > 1 else ""
+        runtime.check_memory(f"{self.name} at N = {N:,}", needed, remedy, scope)
 
     def observe(
         self, process: Process, method: str = "auto", full_output: bool = False, **given: object
@@ -223,16 +236,23 @@ class Observable(Formula[Arguments, Array]):
             if value is not None or name in self.required:
                 x = as_numeric(name, value, real=True)
                 check_shape(name, self.arguments[name].rank, x.shape, process.N)
-                arguments[name] = x.astype(process.dtype)
+                arguments[name] = x
+        if {"t", "s"} <= arguments.keys() and process.dtype == np.float32 and not self.is_users:
+            broadcast_batches({name: arguments[name].shape for name in "ts"})
+            arguments[LAG] = standard_promotion(difference)(arguments["t"], arguments["s"])
+        arguments = {name: x.astype(process.dtype) for name, x in arguments.items()}
         solution = _program(self, method, process, arguments)
         if arguments and not full_output and _fails_throughout(process, solution):
             solution = solution._replace(status=solution.status.reshape(-1)[0])
         explanations: Mapping[Status, str] = Explanations(process, self.arguments)
+        if method != "auto":  # a model's own message is about its own method
+            general = {Status.NOT_CONVERGED: EXPLANATIONS[Status.NOT_CONVERGED]}
+            explanations = ChainMap(general, explanations)  # type: ignore[arg-type]
         if self.is_users:
             own = {x: f"{self.name} has the status {x.name}" for x in Status}
             overflow = {Status.OVERFLOW: f"{self.name} is not finite: it gave NaN, or overflowed"}
             explanations = ChainMap(overflow, explanations, own)  # type: ignore[arg-type]
-        return deliver(solution, full_output, explanations, stacklevel=4)
+        return deliver(solution, full_output, explanations, stacklevel=4, method=method)
 
     def as_function(self) -> Callable[..., Any]:
         """A plain function of a process, which `help` and JAX's transformations understand."""
@@ -264,6 +284,16 @@ class Observable(Formula[Arguments, Array]):
         def __get__(self, process: object, owner: type, /) -> Any: ...
 
 
+def lag(p: Problem, t: Array, s: Array) -> Array:
+    """t − s for an observable's own t and s, as it was before they were rounded to float32."""
+    rounded, exact = t - s, p.known.get(LAG)
+    return (
+        rounded
+        if exact is None
+        else rounded - lax.stop_gradient(rounded) + lax.stop_gradient(exact)
+    )
+
+
 def find_observable(wanted: object) -> Observable[...]:
     """Look up an observable by its name, or by the function that `jaxou.observable` returned."""
     found = getattr(wanted, "observable", wanted)
@@ -279,14 +309,15 @@ def find_observable(wanted: object) -> Observable[...]:
 def _program(
     wanted: Observable[...], method: str, process: Process, arguments: dict[str, Array]
 ) -> Solution:
+    kinds = {name: wanted.arguments["t" if name == LAG else name] for name in arguments}
+
     def run(process: Process, arguments: dict[str, Array]) -> Solution:
         solve = partial(wanted.solve, method)
         if arguments:
-            return at_every_point(solve, wanted.arguments, process, arguments)
+            return at_every_point(solve, kinds, process, arguments)
         return isolated(solve, process._broadcast())
 
-    kinds = process._kinds(), {name: wanted.arguments[name] for name in arguments}
-    solution = per_device(run, kinds, process, arguments)
+    solution = per_device(run, (process._kinds(), kinds), process, arguments)
     return solution._replace(value=solution.value == 1) if wanted.dtype is bool else solution
 
 
@@ -294,4 +325,5 @@ def _fails_throughout(process: Process, solution: Solution) -> bool:
     """Whether this is one concrete process, with no answer at any of the points asked for."""
     if process.batch_shape or isinstance(solution.value, jax.core.Tracer):
         return False
+    interrupts.wait_for(solution.status)
     return bool(solution.status.size and np.asarray(solution.status).all())
