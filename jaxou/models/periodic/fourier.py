@@ -72,7 +72,7 @@ class Transform(NamedTuple):
         zero = abs(total.high) <= _ROUNDINGS * (epsilon(near) * size)
         high, low = (jnp.where(zero, 0, x) for x in total)
         waves = _waves(math.lcm(*zone.shape) if len(offsets) else 1, near.dtype)
-        at_zero = Wide(_with_slope(high, plain), low)
+        at_zero = Wide(with_slope(high, plain), low)
         return cls(zone, offsets, parts, far, far_error, at_zero, size, waves)
 
     def at(self, k: Array) -> Wide:
@@ -95,16 +95,16 @@ class Transform(NamedTuple):
         total, terms = lax.stop_gradient((total.normalized(), terms))
         noise = _ROUNDINGS[..., None] * (epsilon(terms) * terms + self.far_error[..., None])
         zero = abs(total.high) <= noise
-        return Wide(flushed(_with_slope(total.high, plain), zero), jnp.where(zero, 0, total.low))
+        return Wide(flushed(with_slope(total.high, plain), zero), jnp.where(zero, 0, total.low))
 
 
 @jax.custom_jvp
-def _with_slope(value: Array, plain: Array) -> Array:
+def with_slope(value: Array, plain: Array) -> Array:
     """The value, with the derivatives of a plainer formula for it."""
     return value
 
 
-_with_slope.defjvp(lambda primals, tangents: (_with_slope(*primals), tangents[1]))
+with_slope.defjvp(lambda primals, tangents: (with_slope(*primals), tangents[1]))
 
 
 def _rows(x: Array) -> Array:

@@ -31,8 +31,8 @@ Result = TypeVar("Result")
 _LINEAR_COST = {"entropy_production", "typical_fdr", "spectral_gap", "spectrum", "spin_strengths"}
 _LINEAR_COST |= {"structure_factor", "entropy_production_by_mode", "stationarity"}
 _LINEAR_FOR_SCALARS = {"asymmetry_index", "fdr_spectrum"}
-_MOST_PAIRS = 64
-"""At most this many pairs ±δ of offsets are summed in twice the precision."""
+_PAIRS, _TERMS = 64, 2**23
+"""The sums in twice the precision take this many pairs ±δ of offsets, or this many terms in all."""
 
 
 class Lattice(Model):
@@ -165,7 +165,8 @@ class Lattice(Model):
         pairs = {max(x, y): min(x, y) for x, y in opposite.items() if any(x)}
         # The products k·δ have to fit into 32 bits.
         near = [x for x in pairs if (np.abs(x) * shape).max() < 2**31]
-        near = sorted(near, key=lambda x: (np.dot(x, x), x))[:_MOST_PAIRS]
+        near = sorted(near, key=lambda x: (np.dot(x, x), x))
+        near = near[: max(_PAIRS, _TERMS // self._zone.sites)]
         listed = [(0,) * len(shape), *near, *map(pairs.__getitem__, near)]
         entries, far = jnp.stack([self._entries(name, listed) for name in "BD"], axis=-4), None
         if not complete or len(near) < len(pairs):

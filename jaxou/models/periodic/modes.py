@@ -12,11 +12,12 @@ from jaxou.linalg import eigenvalues
 from jaxou.linalg import matrices as mx
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.options import forward_tolerance, round_off
-from jaxou.models.periodic.fourier import Transform
+from jaxou.models.periodic.fourier import Transform, with_slope
 from jaxou.process.conserved.conservation import Laws
 from jaxou.process.definition.base import Process
 from jaxou.process.observables import dissipation, irreversibility, stationary
 from jaxou.process.observables.problem import Problem
+from jaxou.transforms.tiling import any_item
 
 ByMode = tuple[Array, Array]
 """A quantity and its status, each with the modes on the last axis."""
@@ -196,7 +197,21 @@ class BlockModes:
         def solve(B: Array, D: Array) -> tuple[Array, Array]:
             return self._solve(formula, B, D)[:2]
 
-        value, change, status = jax.jvp(solve, (self.B, self.D), self.rounding, has_aux=True)
+        def along_rounding(*matrices: Array) -> tuple[Array, Array, Array]:
+            return jax.jvp(solve, matrices, self.rounding, has_aux=True)
+
+        value, change, status = along_rounding(*lax.stop_gradient((self.B, self.D)))
+        # The derivative of the change costs much. It matters only near a critical point, where the
+        # change is large, and near equilibrium, where Φ is small beside the rates.
+        own = tuple(range(status.ndim - 1, value.ndim))
+        size, small = abs(value).sum(axis=own), round_off(value.dtype)
+        matters = abs(change).sum(axis=own) > small / 64 * size
+        if formula is dissipation.entropy_production:
+            matters |= size < small * abs(mx.diagonal(self.B)).sum(axis=(-2, -1))
+        slope = lax.cond(
+            any_item(matters), lambda: along_rounding(self.B, self.D)[1], lambda: change
+        )
+        value, change = with_slope(value, solve(self.B, self.D)[0]), with_slope(change, slope)
         return value, change, first_failure(self.symmetry, status)
 
 
