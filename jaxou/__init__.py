@@ -20,7 +20,7 @@ from jaxou.fitting.result import Fit
 from jaxou.linalg.equations.public import solve_discrete_lyapunov, solve_lyapunov, solve_sylvester
 from jaxou.models.baths import BathSystem
 from jaxou.models.networks import RCNetwork, RLNetwork
-from jaxou.models.periodic.cyclic import CyclicProcess
+from jaxou.models.periodic import CyclicProcess, Lattice
 from jaxou.models.spins.chain import SpinChain
 from jaxou.models.spins.ring import SpinRing
 from jaxou.native.cpu import library as _library
@@ -39,6 +39,7 @@ __all__ = [
     "CyclicProcess",
     "ExtremalProfile",
     "Fit",
+    "Lattice",
     "OUProcess",
     "RCNetwork",
     "RLNetwork",

@@ -111,3 +111,28 @@ def uneven_noise(rng, N):
     basis, root = np.linalg.qr(rng.normal(size=(N, N)))[0], rng.normal(size=(N, N))
     D = _symmetric(basis * 10 ** rng.uniform(-rng.uniform(0, 10), 0, N) @ basis.T)
     return D @ (root @ root.T / N + np.eye(N) + 10 ** rng.uniform(-10, -2) * root), D
+
+
+def rotors(rng, N):
+    """Coupled resonances with quality factors up to 1e8, and noise on every variable."""
+    turning, damping = rng.normal(size=(N, N)), 10 ** rng.uniform(-8, -5) * rng.uniform(1, 3, N)
+    return turning - turning.T + np.diag(damping), np.diag(damping * rng.uniform(1, 3, N))
+
+
+def lopsided(rng, N):
+    """Far from normal: each variable drives the next a hundred times, and is hardly driven back."""
+    B = np.diag(rng.uniform(1, 2, N)) + np.diag(100 * rng.uniform(0.5, 1, N - 1), -1)
+    return B + 1e-4 * np.diag(rng.normal(size=N - 1), 1), np.diag(rng.uniform(1, 2, N))
+
+
+def nearly_reversible(rng, N):
+    root, T = rng.normal(size=(N, N)), 1 + 10 ** rng.uniform(-10, -6) * rng.uniform(size=N)
+    return _symmetric(root @ root.T) / N + np.eye(N), np.diag(T)
+
+
+def in_two_baths(rng, N):
+    """Two masses with a quality factor up to 1e8, near equilibrium or not. Velocities last."""
+    quality, distance = 10 ** rng.uniform(0, 8), 10 ** rng.uniform(-10, 0)
+    B, D = resonators(quality, rng.uniform(0.1, 1), [1, 1 + distance])
+    B[3, 3], D[3, 3] = 2 * B[3, 3], 2 * D[3, 3]
+    return B, D

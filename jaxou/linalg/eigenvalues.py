@@ -19,9 +19,9 @@ from jaxou.linalg.equations.compensated import Wide, subtract_products
 from jaxou.linalg.inverse import invert
 from jaxou.linalg.scaling import balance, exponent, most_normal, shift_exponent
 from jaxou.linalg.spectra import ordered
+from jaxou.transforms.linear import undefined
 from jaxou.transforms.promotion import standard_promotion
 from jaxou.transforms.tiling import redo, share
-from jaxou.transforms.undefined import undefined
 
 
 class Spectrum(NamedTuple):

@@ -8,8 +8,8 @@ from jaxou.linalg.batched import adjoint, matmul
 from jaxou.linalg.equations.primitive import solve
 from jaxou.linalg.matrices import MATRIX, diagonal, epsilon, symmetric_part
 from jaxou.linalg.options import EquationOptions, forward_tolerance
+from jaxou.transforms.linear import undefined
 from jaxou.transforms.promotion import standard_promotion
-from jaxou.transforms.undefined import undefined
 
 
 @jax.custom_jvp

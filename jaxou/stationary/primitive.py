@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxou.base.status import Solution, exact, tangent_of
 from jaxou.linalg import matrices as mx
@@ -19,7 +19,9 @@ from jaxou.linalg.cholesky import factor
 from jaxou.linalg.equations.primitive import solve_tangent
 from jaxou.linalg.options import check_kronecker_memory, kronecker_unknowns
 from jaxou.stationary import portable
+from jaxou.stationary.derivatives import NearEquilibrium
 from jaxou.stationary.options import Quantity, StationaryRequest
+from jaxou.transforms.linear import evaluated_by
 from jaxou.transforms.primitives import Results, define_kernel
 from jaxou.transforms.promotion import standard_promotion
 
@@ -77,7 +79,7 @@ def _solve_jvp(
     (system,), (change,) = primals, tangents
     if request.quantity == Quantity.ENTROPY:
         solution, gradient = _with_gradient(request, system)
-        return solution, tangent_of(solution, _along(gradient, change))
+        return solution, tangent_of(solution, _slope(request, system, solution, gradient, change))
 
     solution, B, dB = _solve(request, system), system.B, change.B
     D, dD = mx.symmetric_part(system.D), mx.symmetric_part(change.D)
@@ -103,9 +105,35 @@ def _matrices(system: ProcessArrays) -> list[Array]:
     return [m for m in (system.B, system.D, system.A) if m is not None]
 
 
-def _along(gradient: list[Array], change: ProcessArrays) -> Array:
+def _along(gradient: list[Array], change: list[Array]) -> Array:
     """The change of Φ for a change of the matrices, to first order."""
-    return reduce(jnp.add, map(mx.inner, gradient, _matrices(change)))
+    return reduce(jnp.add, map(mx.inner, gradient, change))
+
+
+def _slope(
+    request: StationaryRequest,
+    system: ProcessArrays,
+    solution: Solution,
+    gradient: list[Array],
+    change: ProcessArrays,
+) -> Array:
+    """The same, and in forward mode with more digits where they would cancel."""
+    moved = _matrices(change)
+    if request.is_model:
+        return _along(gradient, moved)
+    at, phi, fixed = lax.stop_gradient((system, solution.value, gradient))
+    return evaluated_by(
+        lambda moved: [_along(gradient, moved)],
+        lambda moved: [_near_equilibrium(request, at, phi, fixed).slope(fixed, moved)],
+        lambda weight: [m * weight[0][..., None, None] for m in fixed],
+        moved,
+    )[0]
+
+
+def _near_equilibrium(
+    request: StationaryRequest, system: ProcessArrays, phi: Array, gradient: list[Array]
+) -> NearEquilibrium:
+    return NearEquilibrium.of(request.method, _matrices(system), system.parity, phi, gradient)
 
 
 _Gradient = tuple[Solution, list[Array]]
@@ -116,6 +144,8 @@ def _with_gradient(request: StationaryRequest, system: ProcessArrays) -> _Gradie
     """Φ, and its derivatives by B, by D and by a model's A."""
     results = _run(request._replace(quantity=Quantity.ENTROPY_GRADIENT), system)
     phi, *gradient, status, residual = results
+    if system.parity is not None:  # without one, the kernel's formula in A has no cancellation
+        gradient = _near_equilibrium(request, system, phi, gradient).gradient(gradient)
     return Solution(phi, status, residual), gradient
 
 
@@ -124,26 +154,52 @@ def _with_gradient(request: StationaryRequest, system: ProcessArrays) -> _Gradie
 def _with_gradient_jvp(
     request: StationaryRequest, primals: tuple[ProcessArrays], tangents: tuple[ProcessArrays]
 ) -> tuple[_Gradient, _Gradient]:
-    """Differentiate the gradient, using Φ = tr(B_evenᵀ D⁺ J).
+    """Differentiate the gradient, using Φ = tr(Fᵀ D⁺ J).
 
-    The terms of that formula cancel near equilibrium only in Φ and its first derivative.
+    F may be B_even. But with F = A D⁻¹ or F = J S⁻¹, both factors vanish at equilibrium, and the
+    terms do not cancel near it.
     """
 
     def phi(system: ProcessArrays) -> tuple[Array, Array]:
-        B, D, parity, A = system
-        current = Quantity.IRREVERSIBILITY if parity is None else Quantity.CURRENT
-        J, noise = _solve(request._replace(quantity=current), system).value, factor(D)
-        inverse = noise.inverse
-        force = mx.even_part(B, parity) if A is None else matmul(A, inverse)
-        return (matmul(inverse, force) * J).sum(), noise.definite
+        def get(quantity: Quantity) -> Array:
+            return _solve(request._replace(quantity=quantity), system).value
 
-    def slopes(system: ProcessArrays) -> tuple[list[Array], Array]:
-        gradient, definite = jax.grad(phi, has_aux=True)(system)
-        return _matrices(gradient), definite
+        noise, force = factor(system.D), mx.even_part(system.B, system.parity)
+        if system.parity is None:
+            J, A = (
+                get(Quantity.IRREVERSIBILITY),
+                get(Quantity.SKEW) if system.A is None else system.A,
+            )
+            force = mx.choose(noise.definite, matmul(A, noise.inverse), force)
+        else:
+            J, state = get(Quantity.CURRENT), factor(get(Quantity.COVARIANCE))
+            force = mx.choose(state.definite, matmul(J, state.inverse), force)
+        same = noise.definite if system.parity is None else state.definite
+        return (matmul(noise.inverse, force) * J).sum(), same
 
-    solution, gradient = _with_gradient(request, *primals)
-    own, curvature, definite = jax.jvp(slopes, primals, tangents, has_aux=True)
-    # With a singular D the two formulas differ in the directions in which Φ becomes infinite. Those
-    # enter a second derivative along a curved path, so both orders need the same formula.
-    gradient = [mx.choose(definite, *pair) for pair in zip(gradient, own, strict=True)]
-    return (solution, gradient), (tangent_of(solution, _along(gradient, *tangents)), curvature)
+    def slopes(matrices: list[Array], parity: Array | None) -> tuple[list[Array], Array]:
+        def of_matrices(matrices: list[Array]) -> tuple[Array, Array]:
+            return phi(ProcessArrays(*matrices[:2], parity, *matrices[2:]))
+
+        return jax.grad(of_matrices, has_aux=True)(matrices)
+
+    (system,), moved = primals, _matrices(*tangents)
+    solution, gradient = _with_gradient(request, system)
+    own, linear, same = jax.linearize(
+        partial(slopes, parity=system.parity), _matrices(system), has_aux=True
+    )
+    if system.parity is None:
+        curvature = linear(moved)
+    else:
+        near = _near_equilibrium(request, system, solution.value, gradient)
+        near = near._replace(wanted=near.wanted & same)
+
+        def accurate(moved: list[Array]) -> list[Array]:  # a Hessian is its own transpose
+            return near.curvature(linear(moved), moved)
+
+        curvature = evaluated_by(linear, accurate, accurate, moved)
+    # With F = B_even and a singular D, this formula differs from the kernel's in the directions in
+    # which Φ becomes infinite. Those enter a second derivative along a curved path, so both orders
+    # need the same formula.
+    gradient = [mx.choose(same, *pair) for pair in zip(gradient, own, strict=True)]
+    return (solution, gradient), (tangent_of(solution, _along(gradient, moved)), curvature)

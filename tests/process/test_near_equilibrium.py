@@ -1,5 +1,7 @@
 """Φ where its terms cancel: sharp resonances, odd variables, and a singular or uneven D."""
 
+from functools import partial
+
 import jax
 import mpmath
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 
 from jaxou import OUProcess, Status
 
+import exact
 import systems
 from marks import slow_but
 from oracles import METHODS, assert_close, dissipation_mp, gaussian, positive, stable
@@ -91,19 +94,72 @@ def test_leaky_networks_are_right_or_refused(rng):
         assert phi[i] == pytest.approx(dissipation_mp(B[i], D[i], [1] * 4)[0], rel=1e-4)
 
 
-def test_the_gradient_near_equilibrium_at_a_sharp_resonance():
-    def matrices(coupling, hot):
-        B, D = systems.resonators(1e6, 0.0, [1, 1])
-        springs = np.kron([[0, 0], [1, 0]], [[1, -1], [-1, 1]])
-        return B + coupling * springs.astype(float), D + (hot - 1) * np.diag([0, 0, 0, 1e-6])
+def entries(*triples):
+    matrix = np.zeros((4, 4))
+    for row, column, value in triples:
+        matrix[row, column] = value
+    return matrix
 
-    point = np.array([2.0**-10, 1 + 2.0**-20])
-    slopes = jax.grad(lambda x: OUProcess(*matrices(*x), ODD_MOMENTA).entropy_production())(point)
-    for slope, step in zip(slopes, np.diag([2.0**-24, 2.0**-26]), strict=True):
-        above, below = (
-            dissipation_mp(*matrices(*point + s), ODD_MOMENTA)[0] for s in (step, -step)
+
+def two_masses(distance, quality):
+    """B and D, and their changes by a spring to the wall, a temperature, a coupling, a friction."""
+    B, D = entries((0, 2, -1), (1, 3, -1)), np.diag([0, 0, 1 / 4, (1 + distance) / 2]) / quality
+    B[2:] = [[1.5, -0.5, 1 / 4 / quality, 0], [-0.5, 2, 0, 1 / 2 / quality]]
+    spring, friction = np.kron([[0, 0], [1, 0]], [[1, -1], [-1, 1]]), entries((2, 2, 1 / quality))
+    dB = [entries((2, 0, 1)), 0 * B, spring, friction]
+    return B, D, dB, [0 * B, entries((3, 3, 1 / quality)), 0 * B, friction]
+
+
+def four_beads(distance, stiffness):
+    """The same for overdamped beads, with a mobility in place of the friction."""
+    B = np.diag([2, 2.3, 1.9, stiffness]) - 0.7 * (np.eye(4, k=1) + np.eye(4, k=-1))
+    D, first = np.diag([1, 1 + distance, 1 - distance / 3, 1]) * 1.7, entries((0, 0, 1))
+    dB = [first, 0 * B, np.kron([[1, 0], [0, 0]], [[1, -1], [-1, 1]]), first @ B]
+    return B, D, dB, [0 * B, entries((1, 1, 1)), 0 * B, first @ D]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("system", "parity"), [(two_masses, ODD_MOMENTA), (four_beads, None)])
+def test_derivatives_near_equilibrium(system, parity):
+    distances = np.repeat([1, 1e-3, 1e-5, 2.0**-27, 1e-10], 2)
+    drawn = [system(x, size) for x, size in zip(distances, [1, 1e8] * 5, strict=True)]
+    B, D, dB, dD = map(np.array, zip(*drawn, strict=True))
+
+    def phi(x):
+        moved = (m + (x[None, :, None, None] * dm).sum(axis=1) for m, dm in ((B, dB), (D, dD)))
+        return OUProcess(*moved, parity).entropy_production()
+
+    def each(i):
+        return [
+            exact.derivatives(definition, B[i], D[i], *x) for x in zip(dB[i], dD[i], strict=True)
+        ]
+
+    definition, x = partial(exact.entropy_production, parity=parity), np.zeros(4)
+    slopes, curvatures = np.moveaxis([each(i) for i in range(len(B))], -1, 0)
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(phi))(x), slopes, rtol=1e-9)
+    hessian = jax.jit(jax.hessian(phi))(x)
+    np.testing.assert_allclose(np.diagonal(hessian, 0, 1, 2), curvatures, rtol=1e-5)
+    # Reverse mode rounds the derivative by each entry, before those of one parameter are added.
+    error = abs(jax.jit(jax.jacrev(phi))(x) / slopes - 1)
+    assert (error[:, :2] < 1e-9).all()
+    assert (error[:, 2:] < 1e-9 + 2e-15 / distances[:, None]).all()
+
+
+@pytest.mark.slow
+def test_three_derivatives_in_reverse_mode_near_equilibrium():
+    B, D, (dB, *_), _ = two_masses(2.0**-27, 1)
+    slope = jax.grad(lambda k: OUProcess(B + k * dB, D, ODD_MOMENTA).entropy_production())
+    curvature = jax.value_and_grad(jax.grad(slope))
+    first, (second, third) = jax.jit(lambda k: (slope(k), curvature(k)))(0.0)
+    np.testing.assert_allclose([first, second], [1.21646057e-18, -3.2351276e-18], rtol=2e-8)
+
+    def definition(k):
+        return exact.entropy_production(
+            exact.matrix(B) + k * exact.matrix(dB), exact.matrix(D), ODD_MOMENTA
         )
-        assert slope == pytest.approx((above - below) / (2 * step.sum()), rel=1e-6, abs=0)
+
+    with mpmath.workdps(60):
+        assert third == pytest.approx(float(mpmath.diff(definition, 0, 3)), rel=1e-4, abs=0)
 
 
 @pytest.mark.slow

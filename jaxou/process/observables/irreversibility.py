@@ -73,7 +73,9 @@ def fdr(p: Problem) -> Array:
 @observable
 def typical_fdr(p: Problem) -> Array:
     """X_typ = tr X / N, which is 1 at equilibrium and less away from it."""
-    return diagonal(fdr(p)).sum(axis=-1, where=p.inside) / p.n
+    # The diagonal of X cancels if Q is large. The symmetric part of L⁻¹ is L⁻¹ D L⁻ᵀ.
+    inverse = inverse_onsager(p)
+    return (fdr(p) * (p.D @ inverse)).sum(axis=(-2, -1), where=outer(p.inside)) / p.n
 
 
 @Formula
