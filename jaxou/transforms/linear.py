@@ -29,7 +29,9 @@ def evaluated_by(
 
     # The equations are u = tangents and y − linear(u) = 0. JAX needs their unknowns in one array.
     def joined(u: list[Array], y: list[Array]) -> Array:
-        return jnp.concatenate([x.reshape(*batch, n) for x, n in zip(u + y, sizes, strict=True)], -1)
+        return jnp.concatenate(
+            [x.reshape(*batch, n) for x, n in zip(u + y, sizes, strict=True)], -1
+        )
 
     def parted(both: Array) -> tuple[list[Array], list[Array]]:
         parts = [*map(jnp.reshape, lax.split(both, sizes, axis=len(batch)), shapes)]

@@ -22,6 +22,9 @@ FAMILIES = {
 }
 NAMES = [*exact.observables(*[exact.matrix([[1]])] * 2, None, 1, 1, 1, [1])]
 NEED_DEFINITE_NOISE = ["hermitian_form", "asymmetry_index", "fdr_spectrum"]
+TOLERANCES = dict.fromkeys(
+    ["spectrum", "spectral_gap", "mobility", "current", "entropy_production_density"], 1e-6
+)
 MAPS = ["mobility", "green", "response", "response_at"]
 
 
@@ -81,11 +84,5 @@ def test_value_and_gradient(name, parity, rng):
     along = np.asarray(by_B * dB + by_D * dD).sum(axis=(1, 2))
     expected = ((slope.real + slope.imag) * weights).sum(axis=own)
     slope_error = abs(along - expected) / (size + abs(slope / unit).max(axis=own))
-    print(
-        "\nREPORT",
-        f"{name:28}",
-        " ".join(f"{e:6.0e}" for e in error),
-        "\nREPORT",
-        " " * 28,
-        " ".join(f"{e:6.0e}" for e in slope_error),
-    )
+    assert not result.status.any()
+    assert max(error.max(), slope_error.max()) < TOLERANCES.get(name, 1e-9)

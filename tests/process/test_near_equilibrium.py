@@ -146,11 +146,11 @@ def test_derivatives_near_equilibrium(system, parity):
 
 
 @pytest.mark.slow
-def test_three_derivatives_in_reverse_mode_near_equilibrium():
+def test_three_derivatives_near_equilibrium():
     B, D, (dB, *_), _ = two_masses(2.0**-27, 1)
     slope = jax.grad(lambda k: OUProcess(B + k * dB, D, ODD_MOMENTA).entropy_production())
-    curvature = jax.value_and_grad(jax.grad(slope))
-    first, (second, third) = jax.jit(lambda k: (slope(k), curvature(k)))(0.0)
+    both = jax.value_and_grad(slope)
+    (first, second), (_, third) = jax.jit(lambda k: jax.jvp(both, (k,), (1.0,)))(0.0)
     np.testing.assert_allclose([first, second], [1.21646057e-18, -3.2351276e-18], rtol=2e-8)
 
     def definition(k):
