@@ -184,6 +184,9 @@ class Observable(Formula[Arguments, Array]):
         self.check_memory(method, process)
         p, shape = Problem(process, method if self.solves else "auto"), process.batch_shape
         arguments = {**(arguments or {})}
+        if {"t", "s"} <= arguments.keys() and arguments["t"].dtype != process.dtype:
+            arguments.setdefault(LAG, arguments["t"] - arguments["s"])  # a sweep's may be wider
+        arguments = {name: x.astype(process.dtype) for name, x in arguments.items()}
         p.known[LAG] = arguments.pop(LAG, None)
         for name, x in arguments.items():
             shape = x.shape[: x.ndim - self.arguments[name].rank]
