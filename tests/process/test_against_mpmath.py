@@ -22,9 +22,8 @@ FAMILIES = {
 }
 NAMES = [*exact.observables(*[exact.matrix([[1]])] * 2, None, 1, 1, 1, [1])]
 NEED_DEFINITE_NOISE = ["hermitian_form", "asymmetry_index", "fdr_spectrum"]
-TOLERANCES = dict.fromkeys(
-    ["spectrum", "spectral_gap", "mobility", "current", "entropy_production_density"], 1e-6
-)
+TOLERANCES = dict.fromkeys(["spectrum", "spectral_gap", "entropy_production_density"], 1e-6)
+TOLERANCES |= dict.fromkeys(["mobility", "current", "typical_fdr"], 1e-7)
 MAPS = ["mobility", "green", "response", "response_at"]
 
 
