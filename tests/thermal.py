@@ -2,6 +2,7 @@
 
 import mpmath
 import numpy as np
+import scipy.integrate
 import scipy.linalg
 
 import oracles
@@ -17,6 +18,53 @@ def heat_mp(K, C, T, J=None):
         absorbed, emitted = C * K * S * K.T * C.T, C * K * C.T
         heat = [absorbed[b, b] - x * emitted[b, b] for b, x in enumerate(T)]
         return np.array(heat, float), float(sum(q / x for q, x in zip(heat, T, strict=True)))
+
+
+def exact(K, C, T, J=None, parity=None, covariance=False):
+    """The heat, Σ heat/T and Φ in one vector, or else the covariance of the heats, in mpmath.
+
+    Entries may be floats or mpmath numbers. D has to be definite where its diagonal is not 0.
+    """
+    K, C = (mpmath.matrix(m.tolist()) for m in (K, C))
+    J, T = mpmath.zeros(K.rows) if J is None else mpmath.matrix(J.tolist()), [*map(mpmath.mpf, T)]
+    B, D, U, baths = (C.T * C + J) * K, C.T * mpmath.diag(T) * C, C * K, range(len(T))
+    S = oracles._covariance_mp(B, D)
+    if covariance:
+        r = [2 * C * oracles._covariance_mp(B.T, U[b, :].T * U[b, :] / 2) for b in baths]
+        for b in baths:
+            r[b][b, :] -= U[b, :]
+        pairs = [r[b] * S * r[c].T for b in baths for c in baths]
+        return np.array([2 * sum(T[a] * pair[a, a] for a in baths) for pair in pairs])
+    heat = [(U * S * U.T)[b, b] - T[b] * (U * C.T)[b, b] for b in baths]
+    E = mpmath.eye(K.rows) if parity is None else mpmath.diag(parity.tolist())
+    current = (B + E * B * E) / 2 * S - D
+    noise = D + mpmath.diag([int(D[n, n] == 0) for n in range(K.rows)])
+    square = noise**-1 * current * S**-1 * current.T
+    phi = sum(square[n, n] for n in range(K.rows))
+    return np.array([*heat, sum(q / x for q, x in zip(heat, T, strict=True)), phi])
+
+
+def jet(function, system, direction):
+    """A function of the arrays in `system` with its first two derivatives along a direction."""
+    with mpmath.workdps(150):
+        step = mpmath.mpf(10) ** -40
+        pairs = [(x.astype(object), dx.astype(object)) for x, dx in zip(system, direction, strict=True)]
+        low, middle, high = (function(*(x + dx * (k * step) for x, dx in pairs)) for k in (-1, 0, 1))
+        slope, curvature = (high - low) / (2 * step), (high - 2 * middle + low) / step**2
+        return np.array([middle, slope, curvature], float)
+
+
+def heat_covariance(K, C, T, J=0):
+    """The covariance of the heats u ∘ (u − η), with u = C K x, from the spectra of u and η."""
+    B, U, noise = (C.T @ C + J) @ K, C @ K, np.diag(np.sqrt(2 * T))
+
+    def density(omega):
+        u = U @ np.linalg.solve(B + 1j * omega * np.eye(len(K)), C.T @ noise)
+        v = u - noise
+        uu, vv, uv = (a @ b.conj().T for a, b in [(u, u), (v, v), (u, v)])
+        return (uu * vv.conj() + uv * uv.T).real / np.pi
+
+    return scipy.integrate.quad_vec(density, 0, np.inf, epsrel=1e-12)[0]
 
 
 def heat(K, C, T, J=0):

@@ -29,7 +29,9 @@ def _is_inexact(x: Array) -> bool:
 def isolated(solve: Callable[..., Solution], *inputs: Any, is_masked: bool = False) -> Solution:
     """Call `masked(solve(*inputs))`, with derivatives that keep the items of the batch apart.
 
-    The inputs are pytrees whose floating-point arrays have the full batch shape in front.
+    The inputs are pytrees whose floating-point arrays have the full batch shape in front. An
+    array with length 1 along some of those axes is shared, and `solve` must keep
+    NaN out of its gradient.
 
     With two inputs the first lacks the last batch axis, along which all items share it.
 
@@ -74,9 +76,11 @@ def _isolated_jvp(
         return result
 
     def cleared(flag: Array, tree: Any) -> Any:
-        return jax.tree.map(
-            lambda t: jnp.where(per_item(flag, t), 0, t) if _is_inexact(t) else t, tree
-        )
+        def clear(t: Array) -> Array:
+            shared = tuple(axis for axis, size in enumerate(flag.shape) if t.shape[axis] != size)
+            return jnp.where(per_item(flag.all(axis=shared, keepdims=True), t), 0, t)
+
+        return jax.tree.map(lambda t: clear(t) if _is_inexact(t) else t, tree)
 
     bad = per_item(failed, value)
     link = total(primals)

@@ -132,7 +132,7 @@ def test_derivatives_by_every_parameter(rng):
 
 
 @pytest.mark.slow
-def test_a_gradient_is_right_near_equilibrium_and_nan_where_it_would_be_noise():
+def test_a_gradient_is_right_near_equilibrium_and_across_a_weak_link():
     def entropy(k, T):
         return BathSystem(jnp.array([[1 + k, -k], [-k, 1 + k]]), ONE, T).bath_entropy_production()
 
@@ -141,7 +141,9 @@ def test_a_gradient_is_right_near_equilibrium_and_nan_where_it_would_be_noise():
     by_k, by_T = gradient(1.0, T)
     assert by_k == pytest.approx(3 / 8 * np.ptp(T) ** 2 / T.prod(), rel=1e-8, abs=0)
     assert_close(by_T, np.ptp(T) * T.sum() / T.prod() / 4 * np.array([-1, 1]) / T, 1e-9)
-    assert np.isnan(gradient(1e-9, np.array([1.0, 2]))[1]).all()
+    assert_close(
+        gradient(1e-9, np.array([1.0, 2]))[1], np.array([-6, 3]) / 8e18 / (1 + 1e-9), 1e-12
+    )
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -67,16 +67,31 @@ class Objectives:
                 return masked(OBSERVABLES[wanted].as_called(type(batch)).solve("auto", batch)).value
             return jax.vmap(lambda T: _number(wanted(build(T))).astype(T.dtype))(T)
 
-        self._general = general
+        def through_model(function: Any, data: tuple[Mapping[str, Array], Any], T: Array) -> Array:
+            """A fast form, for a model that makes the baths' temperatures out of T."""
+            parameters, own = data
+            return function(own, jax.vmap(lambda T: self._temperatures(parameters, T))(T))
+
+        self._general, self._through_model = general, cache(partial(partial, through_model))
 
     def __call__(self, T: np.ndarray, parameters: Mapping[str, Any]) -> Objective:
-        fast, is_dissipation = self._inspect(T, parameters)
-        if fast is None:
-            return Objective(self._general, dict(parameters), len(T), is_dissipation)
-        # Sizes are rounded up to 16, 24, 32, 48, 64, … so that a family compiles only a few times.
-        octave = 2 ** max((len(T) - 2).bit_length(), 4)
-        N = 3 * octave // 4 if 16 < len(T) - 1 <= 3 * octave // 4 else octave
-        return Objective(fast.function, fast.data, N + 1, is_dissipation, *fast[2:])
+        fast, is_dissipation, is_direct = self._inspect(T, parameters)
+        function, data, size = fast.function, fast.data, len(T)
+        if function is None or (fast.takes_padding and not is_direct):
+            function, data = self._general, dict(parameters)
+        elif not is_direct:
+            function, data = self._through_model(function), (dict(parameters), data)
+        elif fast.takes_padding:
+            # Sizes are rounded up to 16, 24, 32, 48, 64, … so that a family seldom compiles.
+            octave = 2 ** max((size - 2).bit_length(), 4)
+            size = 1 + (3 * octave // 4 if 16 < size - 1 <= 3 * octave // 4 else octave)
+        proofs = (is_direct and fast.peaks_at_corners, is_direct and fast.is_convex)
+        return Objective(function, data, size, is_dissipation, *proofs)
+
+    def _temperatures(self, parameters: Mapping[str, Any], T: Array) -> Array:
+        process = self.build(parameters, T)
+        assert isinstance(process, Thermal)
+        return process.T
 
     def build(self, parameters: Mapping[str, Any], T: Array) -> OUProcess:
         """The process at these temperatures, which a function takes as its first argument."""
@@ -96,8 +111,10 @@ class Objectives:
 
     def _inspect(
         self, T: np.ndarray, parameters: Mapping[str, Any]
-    ) -> tuple[OfTemperatures | None, bool]:
-        """The model's faster form of the objective or None, and whether it is a dissipation."""
+    ) -> tuple[OfTemperatures, bool, bool]:
+        """What the model offers a search, whether the objective is a dissipation, and whether the
+        baths have the temperatures T themselves.
+        """
         found = []
 
         def inspect(T: Any) -> None:
@@ -109,12 +126,12 @@ class Objectives:
                 is_known = not OBSERVABLES[self.wanted].as_called(type(process)).is_users
             else:
                 self.of(process)
-            fast, is_dissipation = None, is_known and self.name == PHI
+            fast, is_dissipation, is_direct = None, is_known and self.name == PHI, False
             if is_known and isinstance(process, Thermal):
                 is_dissipation |= self.name == PHI_OF_BATHS and not process._may_cool_baths()
-                if process.T is T and process._takes_padding:
-                    fast = process._for_search(self.name)
-            found.append((fast, is_dissipation))
+                is_direct = process.T is T
+                fast = process._for_search(self.name) if process._takes_padding else None
+            found.append((fast or OfTemperatures(None, None), is_dissipation, is_direct))
 
         try:
             jax.vmap(inspect)(T[None])  # under vmap, only what depends on T is traced

@@ -1,41 +1,49 @@
-"""The balance of energy in a stationary state: each bath's heat, and their entropy production.
+"""The stationary state of a system in baths, found as its departure from equilibrium.
 
-The forces K x have a covariance T̄ (K + Kᵀ)/2 + M, for any reference temperature T̄. With δT = T − T̄,
-U = C Kᵀ and X = M + T̄ (K − Kᵀ)/2, the departure M from equilibrium is found from
+The forces K x have the covariance F = T̄ Kᵀ + X, for any reference temperature T̄. With δT = T − T̄,
 
-    Z = C X − δT U,    K (Cᵀ Z + J X) is antisymmetric,    heat_b = (Z Cᵀ)_bb.
+    Z = C X − δT C Kᵀ,    K (Cᵀ Z + J X) is antisymmetric,    X − T̄ (K − Kᵀ)/2 is symmetric.
 
-That is a Lyapunov equation with the matrix K (CᵀC + J), and it needs no inverse of K. Where the
-baths are weakly linked, the heat is still a tiny difference of large terms. So M is corrected, and
-the heat is summed, in twice the working precision.
+That is a Lyapunov equation with the matrix K (CᵀC + J), and the heat into bath b is (Z Cᵀ)_bb. Both
+X and Z vanish at equilibrium. Where the baths are weakly linked, Z is still a tiny difference of
+large terms. So it is an unknown of its own, and the solution is refined in twice the working
+precision. Derivatives solve the same equations or their transpose, in the same way.
 """
 
-import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
-from jaxou.base.status import Solution, Status, first_failure
-from jaxou.linalg.batched import matmul
-from jaxou.linalg.equations.compensated import Wide, subtract_products
+from jaxou.base.status import Status, first_failure
+from jaxou.linalg.batched import largest, matmul
+from jaxou.linalg.equations.accuracy import Accuracy
+from jaxou.linalg.equations.compensated import Wide
 from jaxou.linalg.equations.primitive import solve
-from jaxou.linalg.matrices import antisymmetric_part, choose, epsilon, symmetric_part
-from jaxou.linalg.options import EquationOptions, forward_tolerance, round_off
+from jaxou.linalg.matrices import choose, epsilon, symmetric_part
+from jaxou.linalg.options import EquationOptions, round_off
+from jaxou.linalg.wide import product, scaled_rows
 from jaxou.process.definition.pytree import fill_padding
+from jaxou.transforms.devices import varying_like
 from jaxou.transforms.promotion import standard_promotion
 
-_MOST_CORRECTIONS = 4
+_MOST_PASSES = 8
 
 
 class Baths(NamedTuple):
-    """The stiffness, the coupling, the temperatures and the reversible part, in one batch shape."""
+    """The stiffness, the coupling, the temperatures, the reversible part and the parity.
+
+    All have equally many batch axes. The matrices have length 1 along those that share them.
+    """
 
     K: Array
     C: Array
     T: Array
     J: Array | None
+    parity: Array | None = None
 
     @property
     def kinetic(self) -> Array:
@@ -44,139 +52,174 @@ class Baths(NamedTuple):
         return dissipative if self.J is None else dissipative + self.J
 
     @property
+    def curl(self) -> Array:
+        """(K − Kᵀ)/2, the part of the forces that has no potential."""
+        half = self.K / 2  # one operand, so that the diagonal's gradient is exactly 0
+        return half - half.mT
+
+    @property
     def coldest(self) -> Array:
-        """The reference temperature, of shape (..., 1). No result depends on it."""
+        """The reference temperature T̄, of shape (..., 1). No result depends on it."""
         return lax.stop_gradient(self.T.min(axis=-1, keepdims=True))
 
     @property
-    def coldness(self) -> Array:
-        """1/T, and 0 for a bath at T = 0."""
-        return jnp.where(self.T > 0, 1 / jnp.where(self.T > 0, self.T, 1), 0)
-
-    def with_entropy(self, heat: Array) -> Array:
-        """Append the entropy production Σ heat/T to the heat of the baths, on the last axis."""
-        return jnp.concatenate([heat, (heat * self.coldness).sum(axis=-1, keepdims=True)], axis=-1)
+    def reciprocal(self) -> "Baths":
+        """The system with Kᵀ and Jᵀ, whose matrix of conductances is the transpose."""
+        return self._replace(K=self.K.mT, J=None if self.J is None else self.J.mT)
 
 
-def solve_balance(baths: Baths, n: int | Array, method: str) -> tuple[Solution, Solution]:
-    """The heat into each bath, and Σ heat/T over those with T > 0, for n variables."""
-    K, C, T, _ = baths
-    friction, U = fill_padding(matmul(K, baths.kinetic), n), matmul(C, K.mT)
-    drive = (T - baths.coldest)[..., None] * U
-    stirring = baths.coldest[..., None] * matmul(friction, antisymmetric_part(K))
-    source = 2 * symmetric_part(matmul(U.mT, drive) - stirring)
-    M, status, residual = solve(friction, None, source, EquationOptions(method, stable=True))
-    M = symmetric_part(M)
-    rough = baths.with_entropy(((matmul(C, M) - drive) * C).sum(axis=-1))
+class Balance(NamedTuple):
+    """The solution. Only the high parts of Z and X have derivatives."""
 
-    values, uncertain = _corrected(*lax.stop_gradient((baths, friction, M)), method)
-    values = _with_derivatives_of(rough, values)
-    status = first_failure((status == Status.NOT_FINITE, Status.OVERFLOW), status)
-    heat, entropy = (
-        first_failure(status, (flags, Status.ILL_CONDITIONED))
-        for flags in (uncertain[..., :-1].any(axis=-1), uncertain[..., -1])
-    )
-    return Solution(values[..., :-1], heat, residual), Solution(values[..., -1], entropy, residual)
-
-
-@jax.custom_jvp
-def _with_derivatives_of(rough: Array, exact: Array) -> Array:
-    """The value `exact`, with the derivatives of its uncorrected approximation `rough`."""
-    return exact
-
-
-@_with_derivatives_of.defjvp
-@standard_promotion
-def _with_derivatives_of_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    """Use the derivatives of `rough`, or NaN if that has lost its leading digits."""
-    rough, exact = (lax.stop_gradient(x[..., :-1]) for x in primals)
-    error, size = (abs(x).max(axis=-1, keepdims=True) for x in (rough - exact, exact))
-    lost = (size > 0) & (error > forward_tolerance(size.dtype) * size)
-    return _with_derivatives_of(*primals), tangents[0] * jnp.where(lost, jnp.nan, 1)
-
-
-class _Correction(NamedTuple):
-    """The state of the refinement of X, and of the heat and the entropy production with it."""
-
-    passes: Array
+    Z: Wide
     X: Wide
-    values: Array
-    change: Array
-    """The change of the values in the last correction."""
+    noise: Array
+    """For each bath, the size below which its heat is only round-off."""
+    status: Array
+    residual: Array
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve_balance(method: str, baths: Baths, n: int | Array) -> Balance:
+    """Solve for Z and X, with n variables. All arrays have one batch shape."""
+    (K, C, T, *_), coldest = baths, baths.coldest
+    U, shortfall = product(C, Wide.of(K.mT)), Wide.of(-T).plus(coldest)
+    drive = scaled_rows(shortfall.high, U, Wide.of(shortfall.low[..., None] * U.high))
+    X = scaled_rows(coldest / 2, Wide.of(K).plus(-K.mT))
+    return _refine(method, False, baths, n, product(C, X, drive), X, jnp.zeros_like(K))
+
+
+def precise_covariance(method: str, baths: Baths, n: int | Array) -> Balance:
+    """The covariance S in place of X, from the transposed equations. It has no derivative."""
+    baths, zero = lax.stop_gradient((baths.reciprocal, jnp.zeros_like(baths.K)))
+    Z = scaled_rows(-baths.T, Wide.of(baths.C))
+    return _refine(method, True, baths, n, Z, Wide.of(zero), zero)
+
+
+def _left_sides(baths: Baths, Z: Array, X: Array) -> tuple[Array, Array]:
+    """The terms of the first two equations that hold the unknowns."""
+    K, C, _, J, _ = baths
+    flow = matmul(C.mT, Z) if J is None else matmul(C.mT, Z) + matmul(J, X)
+    return Z - matmul(C, X), symmetric_part(matmul(K, flow))
+
+
+@solve_balance.defjvp
+@standard_promotion
+def _solve_balance_jvp(
+    method: str, primals: tuple[Baths, int | Array], tangents: tuple[Baths, Array]
+) -> tuple[Balance, Balance]:
+    (baths, n), change = primals, tangents[0]
+    solution, fixed = solve_balance(method, baths, n), lax.stop_gradient(baths)
+
+    def shortfalls(baths: Baths, X: Array) -> tuple[Array, Array]:
+        first, second = _left_sides(baths, solution.Z.high, X)
+        return (baths.coldest - baths.T)[..., None] * matmul(baths.C, baths.K.mT) - first, -second
+
+    def solve_for(transposed: bool, _: object, sides: tuple[Array, Array]) -> tuple[Array, Array]:
+        sign, zero = -1 if transposed else 1, Wide.of(jnp.zeros_like(sides[1]))
+        Z, X, *_ = _refine(method, transposed, fixed, n, Wide.of(sign * sides[0]), zero, sides[1])
+        return sign * Z.high, X.high
+
+    turning = baths.coldest[..., None] * change.curl
+    dZ, dX = lax.custom_linear_solve(
+        lambda x: _left_sides(baths, x[0], symmetric_part(x[1])),
+        jax.jvp(shortfalls, (baths, solution.X.high), (change, turning))[1],
+        solve=partial(solve_for, False),
+        transpose_solve=partial(solve_for, True),
+    )
+    still = jax.tree.map(zero_from_primal, solution)
+    return solution, still._replace(Z=Wide(dZ, still.Z.low), X=Wide(dX + turning, still.X.low))
+
+
+class _Pass(NamedTuple):
+    """The state of the refinement."""
+
+    count: Array
+    solution: Balance
+    V: Wide
+    """What C and J act on: X, or Kᵀ X in the transposed equations."""
+    error: Array
+    """The change of each bath's heat in the last pass."""
     running: Array
 
 
-def _corrected(baths: Baths, friction: Array, M: Array, method: str) -> tuple[Array, Array]:
-    """Refine M. Return the heat with Σ heat/T appended, and which of these stay inaccurate."""
-    (K, C, T, J), eps, coldness = baths, epsilon(M), baths.coldness
-    excess, U = Wide.of(T[..., None]).plus(-baths.coldest[..., None]), _product(C, Wide.of(K.mT))
-    drive = _times(-excess.high, U)
-    drive = drive._replace(low=drive.low - excess.low * U.high)
-    start = _times(baths.coldest[..., None] / 2, Wide.of(K).plus(-K.mT)).plus(M)
-    one = _times(T, Wide.of(coldness))
-    rest_of_coldness = coldness * ((1 - one.high) - one.low)
-    largest_drive = excess.high.max(axis=-2, keepdims=True) * abs(U.high)
-    terms = ((matmul(abs(C), abs(M)) + largest_drive) * abs(C)).sum(axis=-1)
+@partial(jax.jit, static_argnums=(0, 1))
+def _refine(
+    method: str, transposed: bool, baths: Baths, n: int | Array, Z: Wide, X: Wide, source: Array
+) -> Balance:
+    """Add a symmetric matrix to X, and C times it to Z, until K (Cᵀ Z + J X) − source is skew.
 
-    def noise(values: Array) -> Array:
-        """The size below which each value is only round-off, and counts as zero."""
-        entropy = eps * (abs(values[..., :-1]) * coldness).sum(axis=-1, keepdims=True)
-        return jnp.concatenate([eps**1.75 * terms, entropy], axis=-1)
+    The transposed equations have Jᵀ, and Kᵀ before X in place of the K in front. There X starts at
+    0. Each pass is one dense solve, and the last is one that hardly changes the heat.
+    """
+    (K, C, _, J, _), eps = baths, epsilon(source)
+    friction = fill_padding(matmul(K, baths.kinetic), n)
+    friction, rows = (friction.mT, matmul(C, K.mT)) if transposed else (friction, C)
+    rates = (matmul(abs(C), abs(K)) * abs(C)).sum(axis=-1)
+    drive = abs(Z.high * rows).sum(axis=-1)
 
-    def correct(state: _Correction) -> _Correction:
-        X, Z = state.X, _product(C, state.X, drive).normalized()
-        heat = _product(C[..., None, :], jax.tree.map(lambda z: z[..., None], Z))
-        heat = jax.tree.map(lambda q: q[..., 0], heat.normalized())
-        small = matmul(rest_of_coldness[..., None, :], heat.rounded())
-        entropy = _product(coldness[..., None, :], heat, Wide.of(small))
-        values = jnp.concatenate([heat.rounded(), entropy.rounded()], axis=-2)[..., 0]
-
-        if J is None:
-            flow = _product(C.mT, Z)
-        else:
-            both = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-2), Z, X)
-            flow = _product(jnp.concatenate([C.mT, J], axis=-1), both)
-        half = _product(K, flow)
-        residual = -Wide(*(x + x.mT for x in half)).rounded()
+    def advance(state: _Pass) -> _Pass:
+        (Z, X, _, status, residual), V, is_first = state.solution, state.V, state.count == 0
+        flow = product(C.mT, Z)
+        flow = flow if J is None else product(J.mT if transposed else J, V, flow)
+        half = (flow if transposed else product(K, flow)).plus(-source)
+        mismatch = Wide(half.high, half.low + half.low.mT).plus(half.high.mT).rounded()
         # The solver spends no time on an item that holds NaN.
         wanted = choose(state.running, friction, jnp.nan * friction)
-        step = symmetric_part(solve(wanted, None, residual, EquationOptions(method)).value)
-        change = baths.with_entropy((matmul(C, step) * C).sum(axis=-1))
-        unsettled = abs(change) > round_off(M.dtype) * abs(values) + noise(values)
-        moving = state.running[..., None]
-        return _Correction(
-            state.passes + 1,
-            X.plus(step).normalized(),
-            jnp.where(moving, values + change, state.values),
-            jnp.where(moving, change, state.change),
-            state.running & unsettled.any(axis=-1),
-        )
+        found = solve(wanted, None, -_lopsided(mismatch), EquationOptions(method, stable=True))
+        status = jnp.where(is_first, found.status, status)
+        usable = is_first | (found.status == 0)
+        step = Wide.of(choose(usable, symmetric_part(found.value), jnp.zeros_like(friction)))
 
-    def is_running(state: _Correction) -> Array:
-        return state.running.any() & (state.passes < _MOST_CORRECTIONS)
+        X = X.plus(step.high).normalized()
+        V, moved = (product(K.mT, step, V), product(K.mT, step)) if transposed else (X, step)
+        before, Z = Z, product(C, moved, Z)
+        change = abs((((Z.high - before.high) + (Z.low - before.low)) * rows).sum(axis=-1))
+        error = jnp.where(usable[..., None], change, state.error)
+        # Round-off spreads from the bath whose terms are largest, in units of a temperature.
+        terms = drive + (matmul(abs(C), abs(V.high)) * abs(rows)).sum(axis=-1)
+        noise = eps**1.75 * rates * jnp.where(rates > 0, terms / rates, 0).max(-1, keepdims=True)
+        unsettled = error > round_off(K.dtype) * abs((Z.high * rows).sum(axis=-1)) + noise
+        running = (found.status == 0) & (is_first | unsettled.any(axis=-1))
+        solution = Balance(Z, X, noise, status, jnp.where(is_first, found.residual, residual))
+        return _Pass(state.count + 1, solution, V, error, running)
 
-    unknown, solved = jnp.nan * baths.with_entropy(terms), jnp.isfinite(terms).all(axis=-1)
-    first = _Correction(jnp.array(0), start, unknown, unknown, solved)
-    _, _, values, change, _ = lax.while_loop(is_running, correct, first)
-    floor = noise(values)
-    sharp = abs(change) <= forward_tolerance(M.dtype) * abs(values) + floor / eps**0.25
-    still = (abs(values) <= floor)[..., :-1].all(axis=-1, keepdims=True)
-    return jnp.where(still, 0, values), ~(sharp | still)
+    def is_running(state: _Pass) -> Array:
+        return state.running.any() & (state.count < _MOST_PASSES)
+
+    zero = jnp.zeros(K.shape[:-2], K.dtype)
+    start = Balance(Z, X, drive, zero.astype(jnp.int8), zero)
+    first = varying_like(_Pass(jnp.array(0), start, X, drive, zero == 0), (baths, Z, source))
+    _, solution, _, error, _ = lax.while_loop(is_running, advance, first)
+    heat = (solution.Z.high * rows).sum(axis=-1)
+    sharp = error <= Accuracy.of(K).promised * abs(heat) + solution.noise / eps**0.25
+    status = first_failure(
+        (solution.status == Status.NOT_FINITE, Status.OVERFLOW),  # the inputs were finite
+        solution.status,
+        (~sharp.all(axis=-1), Status.ILL_CONDITIONED),
+    )
+    return solution._replace(status=status)
 
 
-def _product(a: Array, b: Wide, total: Wide | None = None) -> Wide:
-    """total + a b in twice the working precision, for matrices with one batch shape."""
-    small = matmul(a, b.low)
-    high, low = Wide.of(jnp.zeros_like(small)) if total is None else total
-    items = math.prod(a.shape[:-2])
-    high, low, a, right = (x.reshape(items, *x.shape[-2:]) for x in (high, low + small, a, b.high))
-    product = subtract_products(Wide(high, low), [-a], [right])
-    return Wide(*(x.reshape(small.shape) for x in product))
+def _lopsided(source: Array) -> Array:
+    """The source, with one entry moved by round-off so that it is not symmetric.
+
+    The dense solver takes a symmetric one for a noise, and refines even the smallest variance. That
+    costs several solves, and is of no use to a caller that refines the solution itself.
+    """
+    eps, size = epsilon(source), source.shape[-1]
+    corner = jnp.eye(size, k=max(size - 1, 1), dtype=bool)
+    return jnp.where(corner, source * (1 + 4 * eps) + eps**4 * largest(source), source)
 
 
-def _times(a: Array, b: Wide) -> Wide:
-    """The product of a and b entry by entry, in twice the working precision."""
-    a, *parts = (x[..., None, None] for x in jnp.broadcast_arrays(a, *b))
-    return Wide(*(x[..., 0, 0] for x in _product(a, Wide(*parts))))
+@jax.custom_jvp
+def with_derivatives_of(formula: Array, value: Array) -> Array:
+    """The value, found in twice the precision, with the derivatives of a plain formula for it."""
+    return value
+
+
+@with_derivatives_of.defjvp
+def _with_derivatives_of_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    return with_derivatives_of(*primals), tangents[0]

@@ -1,31 +1,60 @@
 """`BathSystem`: its parameters, B and D."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxou.base.arguments import as_arrays, square_size
 from jaxou.base.labels import align
-from jaxou.base.status import Solution, Status, first_failure
+from jaxou.base.status import INFINITE, Solution, Status, first_failure
 from jaxou.base.types import ArrayLike
 from jaxou.linalg import matrices as mx
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.options import round_off
 from jaxou.models.baths.balance import Baths
-from jaxou.models.baths.heat import Thermal
+from jaxou.models.baths.entropy import is_nearly_uniform, near_equilibrium, visible_flows
+from jaxou.models.baths.flows import Conductances, for_each_bath, is_superposed
+from jaxou.models.baths.heat import (
+    OfTemperatures,
+    Thermal,
+    bath_entropy_production,
+    heat_covariance,
+    heat_currents,
+)
+from jaxou.models.baths.objectives import of_baths
+from jaxou.models.baths.sharing import COMPACT, SharingProcess
 from jaxou.process.definition.base import Constructor
 from jaxou.process.definition.construction import checked
 from jaxou.process.definition.pytree import derived, fill_padding
+from jaxou.process.observables.dissipation import entropy_production
+from jaxou.process.observables.problem import Problem
+from jaxou.process.observables.stationary import covariance, spin_strengths
 from jaxou.stationary.options import Quantity
-from jaxou.transforms.promotion import standard_promotion
+from jaxou.stationary.primitive import ProcessArrays, solve_stationary
+from jaxou.transforms.isolation import isolated
+from jaxou.transforms.promotion import program, standard_promotion
+from jaxou.transforms.tiling import any_item
 
 AXES = {"stiffness": "nn", "coupling": "bn", "T": "b", "reversible": "nn", "parity": "n"}
 """Which of each parameter's axes run over the variables, and which over the baths."""
 
 
-class BathSystem(Thermal):
+_FAR = "far from equilibrium"
+_SUPERPOSED = (
+    heat_currents,
+    bath_entropy_production,
+    entropy_production,
+    covariance,
+    spin_strengths,
+)
+
+
+class BathSystem(SharingProcess, Thermal):
     """Any linear network in contact with heat baths: B = (CᵀC + J) K and D = Cᵀ diag(T) C.
 
     Args:
@@ -41,7 +70,8 @@ class BathSystem(Thermal):
         parity: as for `OUProcess`. It enters Φ, and not the heat.
 
     Leading axes are a batch and broadcast. Labelled arguments are aligned, with the variables in
-    the order of the stiffness and the baths in that of the coupling.
+    the order of the stiffness and the baths in that of the coupling. If many temperature profiles
+    share the matrices, the heat, S and as a rule Φ take one solve for each bath, not each profile.
     """
 
     _ranks: ClassVar[Mapping[str, int]] = {name: len(axes) for name, axes in AXES.items()}
@@ -91,6 +121,16 @@ class BathSystem(Thermal):
         vars(self).update(_labels=labels.get("n"))
 
     @property
+    def T(self) -> Array:
+        """The temperature of each bath, of shape (..., baths)."""
+        T = self._twin._arrays["T"]
+        return T if T.shape[:-1] == self.batch_shape else self._arrays["T"]
+
+    @property
+    def _bath_count(self) -> int:
+        return self._twin._arrays["T"].shape[-1]
+
+    @property
     def stiffness(self) -> Array:
         """The stiffness K, of shape (..., N, N)."""
         return self._arrays["stiffness"]
@@ -119,21 +159,64 @@ class BathSystem(Thermal):
         return fill_padding(mx.symmetric_part(D), self._n)
 
     def _baths(self) -> Baths:
-        J = None if self.reversible is None else mx.antisymmetric_part(self.reversible)
-        return Baths(self.stiffness, self.coupling, self.T, J)
+        given = self._aligned_arrays()
+        K, C, T, J, parity = *(given[name] for name in [*AXES][:3]), *map(given.get, [*AXES][3:])
+        T = jnp.where(jnp.isfinite(T), T, 1)  # which must not spoil the gradient of a shared matrix
+        return Baths(K, C, T, None if J is None else mx.antisymmetric_part(J), parity)
+
+    def _superposes(self, observable: str, method: str) -> bool:
+        """Whether enough profiles share the matrices for this observable to profit."""
+        if observable == "heat_covariance":
+            return self._profiles > 1
+        is_listed = observable in (x.name for x in _SUPERPOSED)
+        return is_listed and method == "auto" and self._profiles > self._bath_count + 1
+
+    def _operand(self, observable: object, method: str) -> Self:
+        known = [x for x in (*_SUPERPOSED, heat_covariance) if x is observable]
+        if known and self._takes_padding and self._superposes(known[0].name, method):
+            return self._twin
+        # The second formula for Φ takes a second to compile, so it is left out where that is safe.
+        if observable is entropy_production and isinstance(T := self.T, Array):
+            is_known = not isinstance(T, jax.core.Tracer) and T.is_fully_addressable
+            if is_known and not is_nearly_uniform(np.asarray(T)).any():
+                return self._with_layout(_FAR)
+        return self
+
+    def _workspace(self, observable: str, method: str) -> int:
+        N, baths = self.N, self._bath_count
+        if self._superposes(observable, method):
+            if observable in ("heat_currents", "bath_entropy_production"):
+                return 8 * baths
+            if observable == "heat_covariance":
+                return 16 * N**2 + 4 * baths**2
+            if observable == "entropy_production" and len(self._twin._arrays) == 3 and N == baths:
+                return 8 * baths
+        return super()._workspace(observable, method)
 
     def _may_cool_baths(self) -> bool:
-        return self.reversible is not None  # forces with no potential can then pump heat
+        """Forces with no potential can pump heat, but only together with a reversible part."""
+        K = self.stiffness
+        has_potential = not isinstance(K, jax.core.Tracer) and np.array_equal(K, K.mT)
+        return self.reversible is not None and not has_potential
+
+    def _for_search(self, observable: str) -> OfTemperatures | None:
+        matrices = {name: x for name, x in self._arrays.items() if name != "T"}
+        if any(isinstance(x, jax.core.Tracer) for x in matrices.values()):
+            return None
+        fixed = self._replace(self.N, None, T=jnp.ones(self.T.shape, self.dtype))
+        baths, status = _checked_baths(fixed)
+        return None if status else of_baths(observable, baths)
 
     def _faults(self) -> Array:
         """Check the parameters themselves, since B and D may not show what is wrong with them."""
+        given = self._aligned_arrays()
         checks = [
             (~jnp.isfinite(x).all(axis=range(-self._ranks[name], 0)), Status.NOT_FINITE)
-            for name, x in self._arrays.items()
+            for name, x in given.items()
         ]
-        checks.append(((self.T < 0).any(axis=-1), Status.NOT_POSITIVE))
-        if (J := self.reversible) is not None:
-            size = abs(J) + mx.outer(jnp.linalg.norm(lax.stop_gradient(self.coupling), axis=-2))
+        checks.append(((given["T"] < 0).any(axis=-1), Status.NOT_POSITIVE))
+        if (J := given.get("reversible")) is not None:
+            size = abs(J) + mx.outer(jnp.linalg.norm(lax.stop_gradient(given["coupling"]), axis=-2))
             symmetric = abs(mx.symmetric_part(J)) > round_off(J.dtype) * size
             checks.append((symmetric.any(axis=mx.MATRIX), Status.NOT_SYMMETRIC))
         return first_failure(*checks)
@@ -145,9 +228,38 @@ class BathSystem(Thermal):
     def _validity(self) -> Array:
         return self._blamed(super()._validity())
 
+    def _validity_of_baths(self) -> Array:
+        _, C, _, _, parity = lax.stop_gradient(self._baths())
+        mixed = parity is not None and mx.mixes_parities(matmul(abs(C.mT), abs(C)), parity)
+        return first_failure(self._faults(), (jnp.asarray(mixed), Status.MIXED_PARITY))
+
     def _solve(self, quantity: Quantity, method: str) -> Solution:
-        solution = super()._solve(quantity, method)
+        def each(process: Self) -> Solution:
+            return super()._solve(quantity, method)
+
+        baths = self._baths()
+        if quantity == Quantity.COVARIANCE and is_superposed(baths, method):
+            solution = _superposed_covariance(baths, self._n)
+            solution = self._unless(solution.status != 0, solution, each)
+        else:
+            solution = self._item_by_item(each)
         return solution._replace(status=self._blamed(solution.status))
+
+    def _item_by_item(self, solve: Callable[[Self], Solution]) -> Solution:
+        """Solve with all matrices broadcast. A failed item must not spoil their shared gradient."""
+        plain = self._twin._broadcast(self.batch_shape)
+        if self._layout != COMPACT:
+            return solve(plain)
+        value, status, residual = isolated(solve, plain)
+        is_infinite = jnp.isposinf(value) if value.ndim == status.ndim else jnp.array(False)
+        return Solution(value, first_failure(status, (is_infinite, INFINITE)), residual)
+
+    def _unless(
+        self, failed: Array, superposed: Solution, solve: Callable[[Self], Solution]
+    ) -> Solution:
+        """Keep a superposed solution, or solve item by item if it has failed anywhere."""
+        again = jax.checkpoint(partial(type(self)._item_by_item, solve=solve))
+        return lax.cond(any_item(failed), again, lambda _: superposed, self._twin)
 
     @standard_promotion
     def _padded(self, N: int) -> Self:
@@ -161,9 +273,49 @@ class BathSystem(Thermal):
 
     def _with_idle_baths(self, count: int) -> Self:
         """The same process with `count` baths, of which the new ones are coupled to nothing."""
-        widths = [(0, 0)] * len(self.batch_shape) + [(0, count - self.T.shape[-1])]
+        widths = [(0, 0)] * len(self.batch_shape) + [(0, count - self._bath_count)]
         T, coupling = jnp.pad(self.T, widths, "edge"), jnp.pad(self.coupling, [*widths, (0, 0)])
         return self._replace(self.N, self._restriction, T=T, coupling=coupling)
+
+
+@entropy_production.shortcut(BathSystem)
+def bath_system_entropy_production(p: Problem[BathSystem]) -> Array:
+    def each(process: BathSystem) -> Solution:
+        dense = process._solve(Quantity.ENTROPY, "auto")
+        is_far = p.process._layout == _FAR
+        return dense if is_far else near_equilibrium(process._baths(), process._n, dense)
+
+    baths = p.process._baths()
+    has_spare_baths = isinstance(p.n, int) and p.process._bath_count > p.n
+    if has_spare_baths or not is_superposed(baths, p.method):
+        return p.accept(p.process._item_by_item(each))
+    p.require(p.process._validity_of_baths())
+    solve, others, least = visible_flows(baths, p.n)
+    flows = Conductances.of(solve, baths, *others).at(baths.T)
+    solution = flows.entropy_production(baths.T)
+    if least is None:
+        return p.accept(solution)
+    failed = (flows.status != 0) | flows.cancelled | (flows.entropy < least)
+    return p.accept(p.process._unless(failed & (p.status == 0), solution, each))
+
+
+def _superposed_covariance(baths: Baths, n: int | Array) -> Solution:
+    """S = Σ T_b S_b. Its terms are all positive, so each entry keeps its accuracy."""
+
+    def solve(one: Baths) -> Solution:
+        B, D = matmul(one.kinetic, one.K), matmul(one.C.mT, one.T[..., None] * one.C)
+        system = ProcessArrays(fill_padding(B, n), fill_padding(D, n), one.parity)
+        return solve_stationary(Quantity.COVARIANCE, "auto", system)
+
+    each, *checks = for_each_bath(solve, baths)
+    S = jnp.einsum("...b,b...mn->...mn", baths.T, each, precision=lax.Precision.HIGHEST)
+    status, residual = (jnp.broadcast_to(x.max(axis=0), S.shape[:-2]) for x in checks)
+    return Solution(mx.symmetric_part(S), status, residual)
+
+
+@program()
+def _checked_baths(process: BathSystem) -> tuple[Baths, Array]:
+    return process._baths(), process._validity_of_baths()
 
 
 def _check_baths(N: int, coupling: tuple[int, ...], T: tuple[int, ...]) -> None:

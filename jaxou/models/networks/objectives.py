@@ -33,7 +33,9 @@ def of_network(
         return None
     circuit = jax.device_put([np.float64(R), np.float64(element), np.int32(N), np.int32(power)])
     function = functions[observable]
-    return OfTemperatures(function, _Circuit(*circuit), True, is_convex=function is _of_baths)
+    return OfTemperatures(
+        function, _Circuit(*circuit), True, function is _of_baths, takes_padding=True
+    )
 
 
 def _phi(circuit: _Circuit, T: Array) -> Array:

@@ -36,7 +36,7 @@ from jaxou.transforms.isolation import isolated
 from jaxou.transforms.promotion import program, standard_promotion
 
 VECTOR, MATRIX, MODES = ("row",), ("row", "column"), ("mode",)
-BATHS = ("bath",)
+BATHS, BATH_PAIRS = ("bath",), ("bath", "other_bath")
 WAVES = ("wave", "component", "other_component")
 
 LAG = "t - s"
@@ -81,7 +81,8 @@ def observable(
     Args:
         formula: the function, if the decorator is used without parentheses.
         dims: the names of the result's axes, if it is no number: "row", "column" or "mode" for an
-            axis of length N, "bath" for one over the baths, and "wave" for the axes of a lattice.
+            axis of length N, "bath" or "other_bath" for one over the baths, and "wave" for the
+            axes of a lattice.
         dtype: float, complex or bool.
         solves: whether it needs the stationary state, and so takes `method`.
     """
@@ -91,7 +92,7 @@ def observable(
         raise TypeError(f"observable takes a function, and dims= by name, not {formula!r:.60}")
     dims = (dims,) if isinstance(dims, str) else tuple(dims)
     for dim in dims:
-        check_choice("axis in dims", dim, [*MATRIX, *MODES, *BATHS, *WAVES])
+        check_choice("axis in dims", dim, [*MATRIX, *MODES, *BATH_PAIRS, *WAVES])
     if len({*dims}) < len(dims) or dtype not in (float, complex, bool):
         raise ValueError("dims must not repeat a name, and dtype must be float, complex or bool")
     defined: Observable[...] = Observable(formula, dims, dtype, solves)
@@ -244,7 +245,7 @@ class Observable(Formula[Arguments, Array]):
             broadcast_batches({name: arguments[name].shape for name in "ts"})
             arguments[LAG] = standard_promotion(difference)(arguments["t"], arguments["s"])
         arguments = {name: x.astype(process.dtype) for name, x in arguments.items()}
-        solution = _program(self, method, process, arguments)
+        solution = _program(self, method, process._operand(self, method), arguments)
         if arguments and not full_output and _fails_throughout(process, solution):
             solution = solution._replace(status=solution.status.reshape(-1)[0])
         explanations: Mapping[Status, str] = Explanations(process, self.arguments)
@@ -268,7 +269,9 @@ class Observable(Formula[Arguments, Array]):
             return self.observe(bound.pop("self"), **bound)
 
         times = [key for key, kind in self.arguments.items() if kind.follows_batch][:1]
-        lengths = dict(zip((*BATHS, *WAVES), ["baths", "*shape", "m", "m"], strict=True))
+        lengths = dict(
+            zip((*BATH_PAIRS, *WAVES), ["baths", "baths", "*shape", "m", "m"], strict=True)
+        )
         own = [lengths.get(dim, "N") for dim in self.dims]
         axes = ", ".join(["...", *(f"*{key}.shape" for key in times), *own])
         method.__doc__ = f"{inspect.getdoc(self.formula) or ''}\n\nThe result has shape ({axes})."
