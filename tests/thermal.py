@@ -48,8 +48,12 @@ def jet(function, system, direction):
     """A function of the arrays in `system` with its first two derivatives along a direction."""
     with mpmath.workdps(150):
         step = mpmath.mpf(10) ** -40
-        pairs = [(x.astype(object), dx.astype(object)) for x, dx in zip(system, direction, strict=True)]
-        low, middle, high = (function(*(x + dx * (k * step) for x, dx in pairs)) for k in (-1, 0, 1))
+        pairs = [
+            (x.astype(object), dx.astype(object)) for x, dx in zip(system, direction, strict=True)
+        ]
+        low, middle, high = (
+            function(*(x + dx * (k * step) for x, dx in pairs)) for k in (-1, 0, 1)
+        )
         slope, curvature = (high - low) / (2 * step), (high - 2 * middle + low) / step**2
         return np.array([middle, slope, curvature], float)
 
