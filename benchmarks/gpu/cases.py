@@ -117,9 +117,9 @@ def sweep_chunk(items: int) -> Work:
     chunks, N = list(plan.chunks()), max(grid["N"])
     index = plan.grid.indices(chunks[len(chunks) // 2].block)
     index = {name: i[:: max(len(i) // items, 1)][:items] for name, i in index.items()}
-    points, arguments = plan.grid.take(index, N, len(index["K"]))
-    inputs = np.int32(N), plan.buckets[N].prepare(N, points), arguments
-    return Work(plan._programs[N]._function, inputs, len(index["K"]) * N * _NODES * _SITE * 3)
+    case = plan.cases.all[-1]
+    inputs = np.int32(N), *plan.inputs(plan.buckets[case], case, index, len(index["K"]))
+    return Work(plan._programs[case]._function, inputs, len(index["K"]) * N * _NODES * _SITE * 3)
 
 
 _DENSE = {2: 2**20, 3: 2**20, 4: 2**20, 8: 2**20, 16: 2**16, 32: 2**14}

@@ -154,7 +154,7 @@ class Spec(StrictTable):
         """Check the values of one parameter, expand its ranges, and read its file."""
         entries = value if isinstance(value, list) else [value]
         tables = any(isinstance(x, dict) and x.keys() & {"profile", "file"} for x in entries)
-        if self._user and not (name == "T" and tables):
+        if name in ("part", "observed") or (self._user and not (name == "T" and tables)):
             return _any_values(f"{table}.{name}", value)
         return _parameter(name, value, self._folder, table)
 
@@ -164,11 +164,12 @@ class SweepSpec(Spec):
 
     observables: list[str] = ["entropy_production"]
     gradients: list[str] = []
+    average: list[str] = []
     method: str = "auto"
     memory: str | None = None
     points: dict[str, Any] | None = None
 
-    @pydantic.field_validator("observables", "gradients", mode="before")
+    @pydantic.field_validator("observables", "gradients", "average", mode="before")
     @classmethod
     def _one_name(cls, value: object) -> object:
         return [value] if isinstance(value, str) else value
@@ -181,14 +182,18 @@ class SweepSpec(Spec):
     def plan(self) -> Plan:
         """Check what the spec asks for, and lay the sweep out."""
         model = self.model_function()
-        for name in self.observables:
-            check_choice("observable", name, OBSERVABLES)
-        arguments = [k for name in self.observables for k in OBSERVABLES[name].arguments]
+        wanted = {name: self.observable(name) for name in self.observables}
+        if self._user:  # its functions and methods may take any argument
+            arguments = [*self.grid]
+        else:
+            for name in self.observables:
+                check_choice("observable", name, OBSERVABLES)
+            arguments = [k for name in self.observables for k in OBSERVABLES[name].arguments]
         grid = self.grid_values(model, arguments)
-        given = with_points(grid, self._points(open_parameters(model, grid, arguments)), model)
-        return Plan(
-            model, given, self.observables, self.gradients, self.method, parse_memory(self.memory)
-        )
+        parameters = open_parameters(model, grid, None if self._user else arguments)
+        given = with_points(grid, self._points(parameters), model)
+        memory = parse_memory(self.memory)
+        return Plan(model, given, wanted, self.gradients, self.method, memory, self.average)
 
     def _points(self, parameters: Collection[str] | None) -> Columns | None:
         if self.points is None:
@@ -239,7 +244,7 @@ def _parameter(name: str, value: object, folder: Path, table: str = "grid") -> o
         return read_profiles(file.source(folder), file.transposed)
     if name == "T":
         return _temperatures(value)
-    takes_rows = name in (*STATES, "lower", "upper", *BathSystem._ranks)
+    takes_rows = name in (*STATES, "weights", "lower", "upper", *BathSystem._ranks)
     if takes_rows and isinstance(value, list) and value and type(value[0]) is list:
         return [_parameter(name, row, folder, table) for row in value]
     return _values(f"{table}.{name}", value)
@@ -269,7 +274,11 @@ def _any_values(key: str, value: object) -> object:
         return value if isinstance(value, str | bool) else _values(key, value)
     counts = "num" not in value and all(type(x) is int for x in value.values())
     whole = counts or key.endswith((".N", ".seed"))
-    values = validate(Range, value, key).values(key, whole)
+    span = validate(Range, value, key)
+    if counts:  # the seeds of an average need never be an array
+        step = value.get("step", 1)
+        return range(value["start"], value["stop"] + (1 if step > 0 else -1), step)
+    values = span.values(key, whole)
     return values.astype(int) if whole and not (values % 1).any() else values
 
 

@@ -8,6 +8,7 @@ import xarray
 
 from jaxou.base.status import Status, count_statuses, failures, format_counts
 from jaxou.files.results import blocks
+from jaxou.sweeping.run import failed_draws
 
 
 def shape_line(model: str, sizes: Mapping[str, int] | Mapping[Hashable, int]) -> str:
@@ -42,6 +43,10 @@ def summary(dataset: xarray.Dataset) -> Iterator[str]:
 
     yield shape_line(dataset.attrs["model"], dict(dataset["status"].sizes))
     yield f"failed: {format_counts(failures(counts)) or 'none'}"
+    if "average" in dataset.attrs:
+        yield f"each is a mean of {dataset.attrs['draws']:,} draws, over {dataset.attrs['average']}"
+        if warning := failed_draws(dataset):
+            yield f"warning: {warning}"
     for name in names:
         yield f"|{name}|" if dataset[name].dtype.kind == "c" else name
         if (name, "min") not in extremes:

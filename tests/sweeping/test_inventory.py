@@ -5,7 +5,7 @@ import types
 
 import pytest
 
-from jaxou.sweeping.execution import inventory
+from jaxou.sweeping.user_code import inventory
 
 MODULE = """
 import dataclasses, enum, functools, jax, numpy as np, pandas, types

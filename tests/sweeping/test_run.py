@@ -223,7 +223,7 @@ SPINS = {"N": 4, "K": 0.3, "V": 1}
         (SpinChain, SPINS | {"K": []}, {}, "K is empty"),
         (SpinChain, SPINS | {"K": np.ones((2, 2))}, {}, "K must be a number or a 1-D"),
         (SpinChain, SPINS | {"K": ["a"]}, {}, "K must be a number"),
-        (SpinChain, SPINS, {"observables": ["entropy"]}, "Did you mean 'entropy_production'"),
+        (SpinChain, SPINS, {"observables": ["entropy_prod"]}, "Did you mean 'entropy_production'"),
         (SpinChain, SPINS, {"gradients": ["N"]}, "cannot include N"),
         (SpinChain, SPINS, {"gradients": ["T"]}, "unknown gradient 'T'"),
         (SpinChain, SPINS, {"memory": "lots"}, "memory must be a size"),
@@ -234,7 +234,7 @@ SPINS = {"N": 4, "K": 0.3, "V": 1}
         (RLNetwork, {"T": 1.0}, {}, "T must be one profile"),
         (lambda x: x, {"x": [1]}, {}, "must return a process"),
         (lambda x: SpinRing(3, [0.1, 0.2], x), {"x": [1]}, {}, "one process for one point"),
-        (lambda n: SpinRing(n, 0.1, 1), {"n": [3, 4]}, {}, "only a parameter named N"),
+        (lambda n: SpinRing(int(n), 0.1, 1), {"n": [3.0, 4.0]}, {}, "are integers or text"),
         (lambda status: SpinRing(3, 0.1, status), {"status": [1]}, {}, "cannot be called"),
     ],
 )

@@ -1,9 +1,11 @@
 """Spread chunks over a Dask cluster, whose workers first show that they have the caller's model."""
 
+import contextlib
 import functools
 import hashlib
 import threading
 import uuid
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,13 +14,17 @@ import cloudpickle
 import distributed
 
 from jaxou.base import runtime
-from jaxou.sweeping.execution import inventory, workers
+from jaxou.sweeping.execution import workers
 from jaxou.sweeping.plan import identity
 from jaxou.sweeping.plan.chunks import Chunk, Plan
+from jaxou.sweeping.plan.functions import function_of
 from jaxou.sweeping.plan.program import USER_CODE
 from jaxou.sweeping.plan.settings import Settings
+from jaxou.sweeping.user_code import inventory
+from jaxou.sweeping.user_code.randomness import HOW_TO_SEED
 
 _INLINE_BYTES = 100_000
+_SECONDS_BETWEEN_LOOKS = 2
 _UNPACKING = threading.Lock()
 
 
@@ -39,10 +45,10 @@ class _Job(NamedTuple):
     """A new identifier for each sweep, so that a worker never reuses an earlier plan."""
     settings: Settings
     recipe: bytes
-    chunk_shape: dict[str, int]
+    extents: dict[str, int]
     description: dict[str, Any]
     inventory: inventory.Inventory
-    probe: list[float]
+    probe: list[float] | None
     stage: workers.Stage | None
 
 
@@ -51,21 +57,44 @@ def run(
 ) -> Iterator[workers.Done]:
     """Yield each chunk with its results. Dask gives those of a worker that dies to another."""
     described = identity.describe(plan), *_examine(plan)
+    if described[-1] is None and plan.randomness and not plan.randomness.makes_generators:
+        raise ValueError(
+            "the model draws from a source that each worker would get a copy of, so they would "
+            f"repeat each other's draws. {HOW_TO_SEED}"
+        )
     recipe = cloudpickle.dumps(plan.recipe)
     # As bytes, so that the scheduler need not import the model, and a worker can cache by value.
     job = cloudpickle.dumps(
-        _Job(uuid.uuid4().hex, plan.settings, recipe, plan.chunk_shape, *described, stage)
+        _Job(uuid.uuid4().hex, plan.settings, recipe, plan.extents, *described, stage)
     )
     shared = job if len(job) < _INLINE_BYTES else client.submit(bytes, job)
     submit = functools.partial(client.submit, _task_for(RELEASE), shared, pure=False)
-    wait = client.as_current()(distributed.wait)  # it need not be the default client
+    wait = functools.partial(_wait, client)
     yield from workers.bounded(submit, wait, chunks, lambda: 2 * sum(client.nthreads().values()))
 
 
-def _examine(plan: Plan) -> tuple[inventory.Inventory, list[float]]:
-    """Record what the model reads and what it builds, for the caller and a worker to compare."""
-    before, probe = inventory.take(plan.model), identity.probe(plan)
-    return inventory.unchanged(before, inventory.take(plan.model)), probe
+def _wait(client: distributed.Client, tasks: set[Any], return_when: str) -> Any:
+    """Wait for tasks, and warn if there is no worker. A queue of jobs may yet send some."""
+    had_workers = True
+    while True:
+        with contextlib.suppress(TimeoutError), client.as_current():  # it need not be the default
+            return distributed.wait(tasks, timeout=_SECONDS_BETWEEN_LOOKS, return_when=return_when)
+        has_workers = bool(client.nthreads())
+        if had_workers and not has_workers:
+            warnings.warn(
+                "the cluster has no workers left, and the sweep waits until one joins. Start some, "
+                "or stop with Ctrl-C; a store keeps what is done",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+        had_workers = has_workers
+
+
+def _examine(plan: Plan) -> tuple[inventory.Inventory, list[float] | None]:
+    """Record what a user's code reads and builds, for the caller and a worker to compare."""
+    functions = {name: function_of(x) for name, x in plan.outputs.observables if x.is_users}
+    before, probe = inventory.take(plan.model, functions), identity.probe(plan)
+    return inventory.unchanged(before, inventory.take(plan.model, functions)), probe
 
 
 def _task_for(release: str) -> Callable[[bytes, Chunk], workers.Done]:
@@ -111,10 +140,10 @@ def _unpack(packed: bytes) -> tuple[Plan, workers.Stage | None]:
     found, probe = _examine(plan)
     if change := inventory.difference(job.inventory, found):
         raise _another_model(change)
-    plan.use_chunks(job.chunk_shape)
+    plan.use_chunks(job.extents)
     if change := identity.difference(identity.describe(plan), job.description):
         raise ValueError(f"a worker would compute a different sweep: {change}")
-    if not identity.same_model(job.probe, probe, plan.precision):
+    if not identity.same_model(job.probe or [], probe or [], plan.precision):
         raise _another_model("it builds other processes, perhaps from a file or the environment")
     return plan, job.stage
 

@@ -16,8 +16,11 @@ def estimate_seconds(plan: Plan) -> tuple[float, float]:
     rng = np.random.default_rng(0)
     counts: collections.Counter[Any] = collections.Counter()
     samples: dict[Any, list[Chunk]] = collections.defaultdict(list)
-    for chunk in plan.chunks():  # a reservoir of chunks for each compiled program
-        program = plan.buckets[plan.grid.sizes[chunk.position or 0]].build
+    parts = np.unique(np.linspace(0, plan.parts - 1, 64).astype(int)).tolist()  # of an average
+    candidates = (plan.chunk(first.number + i) for first in plan.chunks() for i in parts)
+    for chunk in candidates:  # a reservoir of chunks for each compiled program
+        first = {dim: np.array([cut.start]) for dim, cut in chunk.block.items()}
+        program = plan.buckets[next(iter(plan.cases_in(chunk, first)))].build
         counts[program] += 1
         if len(samples[program]) < wanted:
             samples[program].append(chunk)
@@ -34,4 +37,4 @@ def estimate_seconds(plan: Plan) -> tuple[float, float]:
         cold, warm = timed(chunks[: wanted // 2]), timed(chunks)
         compiling += max(cold - warm * min(1, wanted / 2 / len(chunks)), 0)
         computing += warm * counts[program] / len(chunks)
-    return compiling, computing
+    return compiling, computing * plan.parts / len(parts)

@@ -7,12 +7,12 @@ from concurrent import futures
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from jaxou.base import limits
 from jaxou.sweeping.plan.chunks import Chunk, Plan
+from jaxou.sweeping.plan.moments import Results
+from jaxou.sweeping.plan.stopping import stop_if_abandoned, thread_pool
 
-Results = dict[str, np.ndarray]
 Stage = Callable[[Sequence[slice], Results], dict[str, str]]
 """Writes the results for a region, and gives the names of their files."""
 
@@ -47,19 +47,18 @@ def run_locally(plan: Plan, chunks: Iterable[Chunk], stage: Stage | None) -> Ite
     def work(chunk: Chunk) -> Done:
         device = slots.get()
         try:
+            stop_if_abandoned()
             results = plan.compute(chunk, device)
         finally:
             slots.put(device)
+        stop_if_abandoned()
         return hand_in(plan, chunk, results, stage)
 
     threads = 2 * slots.qsize()  # so that a device goes on while its last chunk is written
-    pool = futures.ThreadPoolExecutor(threads, thread_name_prefix="jaxou")
-    try:
+    with thread_pool(threads) as pool:
         yield from bounded(
             lambda chunk: pool.submit(work, chunk), futures.wait, chunks, lambda: threads
         )
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def bounded(

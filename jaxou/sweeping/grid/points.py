@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxou.process.observables.declaration import OBSERVABLES
-from jaxou.sweeping.grid.product import Column
+from jaxou.sweeping.grid.parameters import Column
 
 
 def with_points(
@@ -37,7 +37,10 @@ def with_points(
     lengths = {name: len(x) if hasattr(x, "__len__") else 0 for name, x in columns.items()}
     if len({*lengths.values()}) != 1 or 0 in lengths.values():
         raise ValueError(f"points needs columns of one length, at least 1, not {lengths}")
+    words = {name: columns.pop(name) for name in [*columns] if _takes_text(model, name, columns)}
     notes = _take_notes(columns, open_parameters(model, grid or {}))
+    if not (columns := columns | words):
+        raise ValueError("points has only notes; it needs a column of numbers for a parameter")
     for name in columns.keys() & (grid or {}).keys():
         raise ValueError(f"{name} is both in the grid and in the list of points")
     labels = np.asarray(getattr(points, "index", range(max(lengths.values()))))
@@ -110,6 +113,14 @@ def point_labels(notes: Sequence[Sequence[str]]) -> list[str] | None:
     return labels
 
 
+def _takes_text(model: object, name: str, columns: Mapping[str, Any]) -> bool:
+    """Whether a column holds only words, and is for a parameter of a user's model."""
+    if not callable(model) or "_constructor" in getattr(model, "__dict__", ()):
+        return False
+    words = (isinstance(cell, str) and not _is_float(cell) for cell in columns[name])
+    return name in inspect.signature(model).parameters and all(words)
+
+
 def _take_notes(columns: dict[Any, Any], parameters: Collection[str] | None) -> list[list[str]]:
     """Remove the columns of notes, and return them as text."""
     notes = []
@@ -132,8 +143,6 @@ def _take_notes(columns: dict[Any, Any], parameters: Collection[str] | None) -> 
             raise TypeError(
                 f"{name} must hold numbers, but point {i} has the text {cells[i]!r:.40}"
             )
-    if not columns:
-        raise ValueError("points has only notes; it needs a column of numbers for a parameter")
     return notes
 
 

@@ -1,7 +1,8 @@
 """Build batches of processes from points of the grid, with similar sizes N grouped in buckets.
 
 Each bucket is one compiled program. Its sizes are padded to the largest and told apart by a traced
-integer, so that sweeping N does not cost a compilation per size.
+integer, so that sweeping N does not cost a compilation per size. Any other parameter that changes
+the size has a bucket for each value.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -18,12 +19,11 @@ from jaxou.base.arguments import check_choice
 from jaxou.base.labels import Labels, align
 from jaxou.process.core import OUProcess
 from jaxou.process.definition.pytree import variables
-from jaxou.process.observables.arguments import STATES
-from jaxou.sweeping.grid.product import Column, Grid, Points
+from jaxou.sweeping.grid.cases import Case, Cases
+from jaxou.sweeping.grid.parameters import Column
+from jaxou.sweeping.grid.product import Points
 from jaxou.sweeping.plan.calls import (
     ModelFunction,
-    ModelSample,
-    ModelSamples,
     accepts,
     bare_model,
     call,
@@ -31,20 +31,23 @@ from jaxou.sweeping.plan.calls import (
     model_name,
     named_parameters,
     plain,
-    sample_model,
 )
 from jaxou.sweeping.plan.evaluate import Outputs
+from jaxou.sweeping.plan.stopping import stop_if_abandoned
+from jaxou.sweeping.plan.survey import Samples, Survey, form_of
+from jaxou.transforms.promotion import standard_promotion
 
 _SMALL = 16  # all sizes up to this share a bucket; above, a bucket spans a factor of 2
+_REST = ""  # among a batch's parameters, the key of what is none
 
 
 @dataclass(frozen=True)
 class Bucket:
     """Sizes that share one compiled program."""
 
-    samples: ModelSamples
-    prepare: Callable[[int | None, Points], Any]
-    """Runs on the host, and turns N and the points into arrays whose shapes do not depend on N."""
+    samples: Samples
+    prepare: Callable[[Case, Points, int], Any]
+    """Runs on the host, and turns that many points into arrays whose shapes do not depend on N."""
     build: Callable[[Array, Any], OUProcess]
     """Runs in the compiled program, and builds the batch of processes from N and those arrays."""
 
@@ -62,7 +65,7 @@ def complete_arguments(
         if name not in ("N", *outputs.arguments) and not accepts(model, name):
             choices = [*parameters, *sorted(outputs.arguments)]
             check_choice(f"parameter of {model_name(model)}", name, choices)
-    for observable in outputs.observables:
+    for observable in outputs.wanted.values():
         for name in {*observable.required} - {*given}:
             raise ValueError(f"the observable {observable.name} needs {name} in the grid")
     missing = [k for k, p in parameters.items() if p.default is p.empty and k not in given]
@@ -79,18 +82,19 @@ def complete_arguments(
 def in_label_order(
     model: ModelFunction,
     given: Mapping[str, Any],
-    arguments: Collection[str] = (),
+    arguments: Mapping[str, int] | None = None,
     labels: Labels | None = None,
 ) -> dict[str, Any]:
     """Put labelled parameters and states in one order, since the grid keeps only their values.
 
-    `labels` are those of the model's variables.
+    `arguments` has the rank of each of the observables' own, and `labels` are those of the model's
+    variables.
     """
     bare, axes = bare_model(model), {**constructor_of(model).axes}
     fixed = {}
     if axes and isinstance(model, partial):  # these keep their labels, so they set the order
         fixed = dict(zip(named_parameters(bare), model.args, strict=False)) | model.keywords
-    axes |= {name: "n" * STATES.get(name, 0) for name in sorted(arguments)}
+    axes |= {name: "n" * rank for name, rank in sorted((arguments or {}).items())}
     swept = {name: x.values if isinstance(x, Column) else x for name, x in given.items()}
     values = {k: part[k] for part in (fixed, swept) for k in axes if k in part}
     ordered = swept | {**align(values, axes, variables(labels), batches=False)[0]}
@@ -100,67 +104,41 @@ def in_label_order(
     }
 
 
-def sample_sizes(
-    model: ModelFunction, grid: Grid, differentiable: bool
-) -> tuple[ModelSamples, bool]:
-    """Build the model at each size. Return what it gave, and whether JAX can trace it."""
-    if grid.sizes != [None] and not (accepts(model, "N") or grid.has_profiles):
-        raise ValueError(
-            f"{model_name(model)} takes no N. To sweep the size of a network, give T as a family "
-            "from jaxou.profiles; otherwise leave N out"
-        )
-
-    def at(N: int | None) -> tuple[ModelSample, bool]:
-        point = {name: x[0] for name, x in grid.corner(N)[0].items()}
-        return sample_model(model, N, point, grid, differentiable)
-
-    if not constructor_of(model).any_size:
-        found = {N: at(N) for N in dict.fromkeys(grid.sizes)}
-        return {N: x[0] for N, x in found.items()}, all(x[1] for x in found.values())
-    for name, parameter in grid.parameters.items():
-        is_profile = name in constructor_of(model).ranks
-        if is_profile and not parameter.own_dims:
-            raise ValueError(f"{name} must be a whole profile at each point")
-        if not is_profile and name not in grid.arguments and parameter.own_dims:
-            raise ValueError(f"{name} must be a number or a 1-D sequence")
-    first, _ = at(grid.sizes[0])
-    more = {N: (N or first.N) - first.N for N in grid.sizes}  # variables, and as many more baths
-    return {
-        N: first._replace(N=first.N + n, baths=first.baths and first.baths + n)
-        for N, n in more.items()
-    }, True
-
-
 def make_buckets(
-    model: ModelFunction, grid: Grid, samples: ModelSamples, traceable: bool, padded: bool
-) -> dict[int | None, Bucket]:
-    """Group the sizes, and return the bucket of each. Without padding, each has its own."""
-    kinds: dict[Any, ModelSamples] = {}
-    for N, sample in samples.items():
-        kinds.setdefault((sample.kind, sample.dtype, padded or N), {})[N] = sample
+    model: ModelFunction, cases: Cases, found: Survey, gradients: Collection[str], padded: bool
+) -> dict[Case, Bucket]:
+    """Group the sizes, and return the bucket of each case. Without padding, each has its own."""
+    wrt = [name for name in gradients if name not in cases.grid.arguments]
+    kinds: dict[Any, Samples] = {}
+    for case, sample in found.samples.items():
+        shares = padded and sample.process._can_be_padded and (found.traceable or not wrt)
+        key = type(sample.process), sample.process.dtype, case.positions, None if shares else case.N
+        kinds.setdefault(key, {})[case] = sample
 
-    def make(group: ModelSamples) -> Bucket:
+    def make(group: Samples) -> Bucket:
+        if not found.traceable:
+            return _host_bucket(model, group, wrt, is_random=found.randomness is not None)
         if not constructor_of(model).any_size:
-            return _traced_bucket(model, grid, group) if traceable else _host_bucket(model, group)
+            return _traced_bucket(model, cases, group, wrt)
         N = max(sample.N for sample in group.values())
-        build = _Largest(model, None if None in group else N, len(group) > 1)
-        return Bucket(group, partial(_pad_profile, N), build)
+        build = _Largest(model, None if Case(None) in group else N, len(group) > 1)
+        return Bucket(group, lambda case, points, _: _pad_profile(N, case.N, points), build)
 
     buckets = [make(group) for alike in kinds.values() for group in _group(alike)]
-    return {N: bucket for bucket in buckets for N in bucket.samples}
+    return {case: bucket for bucket in buckets for case in bucket.samples}
 
 
-def _group(samples: ModelSamples) -> Iterator[ModelSamples]:
+def _group(samples: Samples) -> Iterator[Samples]:
     """Split the sizes into groups that span at most a factor of 2, but for the smallest."""
     remaining = sorted(samples.items(), key=lambda pair: pair[1].N)
     while remaining:
         largest = remaining[-1][1].N
         floor = 0 if largest <= _SMALL else largest // 2
-        yield {N: sample for N, sample in remaining if sample.N > floor}
+        yield {case: sample for case, sample in remaining if sample.N > floor}
         remaining = [pair for pair in remaining if pair[1].N <= floor]
 
 
-def _pad_process(samples: ModelSamples, process: OUProcess) -> OUProcess:
+def _pad_process(samples: Samples, process: OUProcess) -> OUProcess:
     """Pad a process to the most variables and the most baths of any of the samples."""
     padded = process._padded(max(sample.N for sample in samples.values()))
     return padded._with_idle_baths(max(sample.baths for sample in samples.values()))
@@ -186,14 +164,20 @@ def _pad_profile(capacity: int, N: int | None, points: Points) -> Points:
     return points | {"T": np.pad(points["T"], [(0, 0), (0, capacity - N)], "edge")}
 
 
-def _traced_bucket(model: ModelFunction, grid: Grid, samples: ModelSamples) -> Bucket:
+def _traced_bucket(model: ModelFunction, cases: Cases, samples: Samples, wrt: list[str]) -> Bucket:
     """The bucket of a model that needs a static N: it branches on N, and shares the solver."""
-    sizes = list(samples)
+    grid, sizes = cases.grid, [case.N for case in samples]
+    held = cases.values(next(iter(samples)))
+    shared = {name for name, x in grid.parameters.items() if not x.axes and name not in wrt}
 
     def branch(N: int | None, points: Points) -> OUProcess:
         if grid.has_profiles and N is not None:
-            points = points | {"T": points["T"][:, : N + 1]}
-        process = jax.vmap(partial(call, model, N), axis_size=None if points else 1)(points)
+            points = points | {"T": points["T"][..., : N + 1]}
+
+        def one(point: Points) -> OUProcess:
+            return call(model, N, {k: x for k, x in point.items() if k != _REST} | plain(held))
+
+        process = jax.vmap(one, ({k: None if k in shared else 0 for k in points},))(points)
         return _pad_process(samples, process) if len(sizes) > 1 else process
 
     def build(N: Array, points: Points) -> OUProcess:
@@ -202,27 +186,67 @@ def _traced_bucket(model: ModelFunction, grid: Grid, samples: ModelSamples) -> B
         position = jnp.argmax(jnp.array(sizes, N.dtype) == N)
         return lax.switch(position, [partial(branch, size) for size in sizes], points)
 
-    def prepare(N: int | None, points: Points) -> Points:
-        longest = max(size or 0 for size in sizes)
-        return _pad_profile(longest, N, points) if grid.has_profiles else points
+    def prepare(case: Case, points: Points, count: int) -> Points:
+        rows = np.zeros(count if points else 1, bool)  # gives the batch its length
+        if grid.has_profiles:
+            points = _pad_profile(max(size or 0 for size in sizes), case.N, points)
+        traced = {k: x[0] if k in shared else x for k, x in points.items() if k not in held}
+        return traced | {_REST: rows}
 
     return Bucket(samples, prepare, build)
 
 
-def _host_bucket(model: ModelFunction, samples: ModelSamples) -> Bucket:
-    """The bucket of a model written with NumPy, built point by point and solved as a batch."""
+def _host_bucket(model: ModelFunction, samples: Samples, wrt: list[str], is_random: bool) -> Bucket:
+    """The bucket of a model that is built point by point, with its derivatives by `wrt`."""
     pad = jax.jit(partial(_pad_process, samples))
 
-    def prepare(N: int | None, points: Points) -> OUProcess:
-        rows = zip(*points.values(), strict=True)
-        processes = [call(model, N, plain(dict(zip(points, row, strict=True)))) for row in rows]
-        processes = processes or [call(model, N, {})]
-        if {(type(p), p.N, p._bath_count) for p in processes} != {samples[N][:3]}:
+    def one(case: Case, point: Points) -> tuple[OUProcess, list[Points]]:
+        def arrays(moved: Points) -> tuple[list[Array], OUProcess]:
+            process = call(model, case.N, plain(point) | moved)
+            return jax.tree.leaves(process), process
+
+        stop_if_abandoned()
+        moved = {name: point[name] for name in wrt}
+        slopes, process = jax.jacfwd(arrays, has_aux=True)(moved) if wrt else ([], arrays({})[1])
+        if form_of(process) != form_of(samples[case].process):
             raise ValueError(
                 "the model's type or number of variables changes from point to point, or that of "
-                "its baths; only a parameter named N may change them"
+                "its baths; only a parameter whose values are integers or text may change them"
             )
-        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *processes)
-        return pad(batch) if len(samples) > 1 else batch
+        return process, slopes
 
-    return Bucket(samples, prepare, lambda _, process: process)
+    def prepare(case: Case, points: Points, count: int) -> Points:
+        rows = range(count if points or is_random else 1)
+        built = [one(case, {name: x[i] for name, x in points.items()}) for i in rows]
+        batch, slopes = jax.tree.map(lambda *leaves: np.stack(leaves), *built)
+        batch = pad(batch) if len(samples) > 1 else batch
+        return {name: points[name] for name in wrt} | {_REST: (batch, slopes)}
+
+    return Bucket(samples, prepare, _from_host)
+
+
+def _from_host(N: Array, points: Points) -> OUProcess:
+    process, slopes = points[_REST]
+    moved = {name: x for name, x in points.items() if name != _REST}
+    arrays, structure = jax.tree.flatten(process)
+    return structure.unflatten(_with_slopes(moved, arrays, slopes)) if moved else process
+
+
+@jax.custom_jvp
+def _with_slopes(moved: Points, arrays: list[Array], slopes: list[Points]) -> list[Array]:
+    """The arrays, as a function of the parameters `moved` that has these derivatives."""
+    return arrays
+
+
+@_with_slopes.defjvp
+@standard_promotion
+def _with_slopes_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    (_, arrays, slopes), steps = primals, tangents[0]
+
+    def change(slope: Array, step: Array) -> Array:
+        return jax.vmap(partial(jnp.tensordot, axes=step.ndim - 1, precision="highest"))(
+            slope, step
+        )
+
+    changes = (sum(change(by[k], step) for k, step in steps.items()) for by in slopes)
+    return arrays, [jnp.asarray(dx, x.dtype) for x, dx in zip(arrays, changes, strict=True)]

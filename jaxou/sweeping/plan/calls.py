@@ -1,74 +1,15 @@
-"""Calling a model at one point of the grid, and what it turns out to return."""
+"""Calling a model at one point of the grid."""
 
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
-import jax
-import numpy as np
-
-from jaxou.base.labels import Labels
 from jaxou.process.core import OUProcess
 from jaxou.process.definition.base import Constructor
-from jaxou.sweeping.grid.product import Grid, Points, Tabulated
+from jaxou.sweeping.grid.parameters import is_key
+from jaxou.sweeping.grid.product import Points
 
 ModelFunction = Callable[..., OUProcess]
-
-
-class ModelSample(NamedTuple):
-    """The class and the size of the process that a model returned, without its arrays."""
-
-    kind: type[OUProcess]
-    N: int
-    baths: int
-    dtype: np.dtype
-    labels: Labels | None = None
-
-
-ModelSamples = dict[int | None, ModelSample]
-"""The sample for each value of N."""
-
-
-def sample_model(
-    model: ModelFunction, N: int | None, point: Points, grid: Grid, differentiable: bool
-) -> tuple[ModelSample, bool]:
-    """Build the model at one point. Return what it gave, and whether JAX can trace it."""
-    result: list[ModelSample | Exception] = []
-    try:
-        jax.eval_shape(lambda point: result.append(_describe(call(model, N, point))), point)
-        obstacle = None
-    except Exception as error:  # NumPy fails on tracers in many ways; a true fault recurs below
-        obstacle = error
-    if obstacle is not None:
-        try:
-            result.append(_describe(call(model, N, plain(point))))
-        except Exception as error:
-            T = grid.parameters.get("T")
-            if isinstance(T, Tabulated) and T.values.ndim == 1:
-                error.add_note("A 1-D T is swept one number at a time. For one profile, pass [T].")
-            raise
-    if isinstance(sample := result[-1], Exception):
-        raise sample
-    if obstacle is not None and differentiable:
-        raise TypeError(
-            "gradients need a model that JAX can trace: write it with jax.numpy instead of "
-            "NumPy, and with jnp.where instead of `if` on a parameter"
-        ) from obstacle
-    return sample, obstacle is None
-
-
-def _describe(process: object) -> ModelSample | Exception:
-    if not isinstance(process, OUProcess):
-        kind = "an array" if isinstance(process, jax.Array) else type(process).__name__
-        return TypeError(f"the model must return a process, such as OUProcess(B, D), not {kind}")
-    if process.batch_shape:
-        return ValueError(
-            "the model must return one process for one point of the grid, not a batch of shape "
-            f"{process.batch_shape}"
-        )
-    dtype = np.dtype(process.dtype)
-    return ModelSample(type(process), process.N, process._bath_count, dtype, process._labels)
 
 
 def bare_model(model: ModelFunction) -> ModelFunction:
@@ -94,7 +35,7 @@ def is_named_model(model: ModelFunction) -> bool:
 
 def plain(point: Points) -> Points:
     """The point with Python numbers and writable arrays, for a model written with NumPy."""
-    return {name: x.copy() if x.ndim else x.item() for name, x in point.items()}
+    return {k: x if is_key(x) else x.copy() if x.ndim else x.item() for k, x in point.items()}
 
 
 def call(model: ModelFunction, N: int | None, point: Points) -> OUProcess:

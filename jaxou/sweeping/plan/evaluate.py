@@ -21,18 +21,24 @@ from jaxou.transforms.isolation import masked
 class Outputs:
     """What to compute at each point."""
 
-    observables: tuple[Observable[...], ...]
+    observables: tuple[tuple[str, Observable[...]], ...]
+    """Each with the name of its result."""
     gradients: tuple[str, ...]
     method: str
 
     @property
-    def arguments(self) -> set[str]:
-        """The names of the arguments that the observables themselves take, such as times."""
-        return {key for wanted in self.observables for key in wanted.arguments}
+    def wanted(self) -> dict[str, Observable[...]]:
+        return dict(self.observables)
+
+    @property
+    def arguments(self) -> dict[str, int]:
+        """The arguments that the observables themselves take, such as times, with their ranks."""
+        kinds = (pair for wanted in self.wanted.values() for pair in wanted.arguments.items())
+        return {key: kind.rank for key, kind in kinds}
 
     def by(self, observable: Observable[...]) -> tuple[str, ...]:
         """The parameters that one observable is differentiated by."""
-        unused = self.arguments - {*observable.arguments}
+        unused = self.arguments.keys() - {*observable.arguments}
         smooth = observable.dtype is not bool
         return tuple(key for key in self.gradients if smooth and key not in unused)
 
@@ -43,6 +49,7 @@ def gradient_name(observable: str, parameter: str) -> str:
 
 def evaluate(
     outputs: Outputs,
+    arrays: frozenset[str],
     build: Callable[[Array, Any], OUProcess],
     all_sizes: tuple[int, ...] | None,
     N: Array,
@@ -51,8 +58,9 @@ def evaluate(
 ) -> dict[str, Array]:
     """Every variable of the result, with the points on the first axis.
 
-    `points` is for the model and `arguments` for the observables. With `all_sizes` the model gives
-    those sizes in one pass, and a second axis runs over them.
+    `points` is for the model and `arguments` for the observables. `arrays` names the results that
+    are no real numbers. With `all_sizes` the model gives those sizes in one pass, and a second axis
+    runs over them.
     """
 
     def solve(wanted: Observable[...], moved: dict[str, Array]) -> tuple[Array, Solution]:
@@ -63,14 +71,13 @@ def evaluate(
             solution = shortcut.all_sizes(process, all_sizes)
         else:
             wanted = wanted.as_called(type(process))
-            solution = _at_points(wanted, outputs.method, process, arguments | moved)
+            solution = at_points(wanted, outputs.method, process, arguments | moved)
         return solution.value, solution
 
     variables, statuses = {}, []
-    for wanted in outputs.observables:
-        name = wanted.name
+    for name, wanted in outputs.observables:
         wrt = {key: (arguments if key in arguments else points)[key] for key in outputs.by(wanted)}
-        differentiate = _push_forward if wanted.dims or all_sizes else _pull_back
+        differentiate = _push_forward if name in arrays or all_sizes else _pull_back
         raw, gradients = (
             differentiate(partial(solve, wanted), wrt) if wrt else (solve(wanted, {})[1], {})
         )
@@ -84,7 +91,7 @@ def evaluate(
     return variables | {"status": first_failure(*statuses)}
 
 
-def _at_points(
+def at_points(
     wanted: Observable[...], method: str, process: OUProcess, given: dict[str, Array]
 ) -> Solution:
     """One observable, where each process of the batch has one value of each argument."""

@@ -1,6 +1,7 @@
 """The shapes, coordinates and attributes of a sweep's result. docs/sweeps.md has the format."""
 
 import json
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 
 from jaxou.base import runtime
 from jaxou.base.status import Status
-from jaxou.sweeping.grid.product import Grid, Tabulated
+from jaxou.sweeping.grid.parameters import Profiles, Tabulated
+from jaxou.sweeping.grid.product import Grid
 from jaxou.sweeping.plan import identity
 from jaxou.sweeping.plan.calls import model_name
 from jaxou.sweeping.plan.chunks import Plan
@@ -16,29 +18,30 @@ from jaxou.sweeping.plan.chunks import Plan
 FORMAT_VERSION = 1
 
 
-def grid_coordinates(grid: Grid) -> dict[str, Any]:
+def grid_coordinates(grid: Grid, averaged: Collection[str] = ()) -> dict[str, Any]:
     """The values of the parameters, swept or fixed, as xarray's coordinates."""
-    coords: dict[str, Any] = dict(grid.axes)
-    if grid.listed_sizes:
+    coords: dict[str, Any] = {dim: x for dim, x in grid.axes.items() if dim not in averaged}
+    if grid.listed_sizes and "point" not in averaged:
         coords["N"] = ("point", np.array(grid.sizes))
-    if "N" not in coords and grid.sizes != [None]:
+    if not grid.listed_sizes and "N" not in grid.axes and grid.sizes != [None]:
         coords["N"] = grid.sizes[0]
     for name, parameter in grid.parameters.items():
-        if isinstance(parameter, Tabulated) and name not in coords:
+        is_kept = not any(dim in averaged for dim in parameter.axes)
+        if isinstance(parameter, Tabulated) and is_kept and name not in coords:
             coords[name] = ((*parameter.axes, *parameter.own_dims), parameter.values)
     return coords
 
 
 def coordinates(plan: Plan) -> dict[str, Any]:
-    """The grid's coordinates, with the variables numbered from 1 and the baths from 0."""
-    coords = grid_coordinates(plan.grid)
+    """The grid's coordinates, with variables and modes numbered from 1 and the rest from 0."""
+    coords = grid_coordinates(plan.grid, plan.average)
     lengths = {dim: n for dims in plan.dimensions.values() for dim, n in dims.items()}
     for parameter in plan.grid.parameters.values():
         if isinstance(parameter, Tabulated):
             lengths |= zip(parameter.own_dims, parameter.own_shape(None), strict=True)
-    for dim, first in [("site", 0), ("bath", 0), ("row", 1), ("column", 1), ("mode", 1)]:
+    for dim in ("site", *sorted(plan.result_dims)):
         if dim in lengths and dim not in coords:
-            coords[dim] = first + np.arange(lengths[dim])
+            coords[dim] = (dim in ("row", "column", "mode")) + np.arange(lengths[dim])
     return coords
 
 
@@ -58,8 +61,10 @@ def attributes(plan: Plan) -> dict[str, object]:
     made = provenance(plan.precision.name)
     made |= {"model": model_name(plan.model), "method": plan.outputs.method}
     made["spec"] = json.dumps(identity.describe(plan))
+    if plan.average:
+        made |= {"average": ", ".join(plan.average), "draws": plan.draws}
     T = plan.grid.parameters.get("T")
-    if T is not None and not isinstance(T, Tabulated) and "profile" not in T.axes:
+    if isinstance(T, Profiles) and "profile" not in T.axes:
         made["temperature_profile"] = repr(T.members[0])
     return made
 

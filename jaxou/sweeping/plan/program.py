@@ -12,6 +12,7 @@ import numpy as np
 from jaxou.base import runtime
 from jaxou.sweeping.plan.evaluate import Outputs, evaluate
 from jaxou.sweeping.plan.settings import Settings
+from jaxou.sweeping.plan.stopping import stop_if_abandoned
 
 USER_CODE = threading.RLock()
 """Held while a model is called or traced, since it need not be safe for threads."""
@@ -21,9 +22,13 @@ class Program:
     """`evaluate` for one bucket of sizes, compiled on first use for each device and shape."""
 
     def __init__(
-        self, outputs: Outputs, build: Callable[..., Any], all_sizes: tuple[int, ...] | None
+        self,
+        outputs: Outputs,
+        arrays: frozenset[str],
+        build: Callable[..., Any],
+        all_sizes: tuple[int, ...] | None,
     ) -> None:
-        self._function = jax.jit(functools.partial(evaluate, outputs, build, all_sizes))
+        self._function = jax.jit(functools.partial(evaluate, outputs, arrays, build, all_sizes))
         self._compiled: dict[Any, Callable[..., dict[str, jax.Array]]] = {}
 
     def __call__(self, device: Any, *inputs: Any) -> dict[str, np.ndarray]:
@@ -32,6 +37,7 @@ class Program:
         signature = (device, Settings.current(), structure, *((x.shape, x.dtype) for x in leaves))
         if signature not in self._compiled:
             with USER_CODE:  # also keeps two threads from compiling the same program
+                stop_if_abandoned()
                 if signature not in self._compiled:
                     lowered = self._function.lower(*inputs)
                     self._compiled[signature] = lowered.compile(compiler_options())

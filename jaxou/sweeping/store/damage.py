@@ -11,6 +11,7 @@ import zarr
 
 from jaxou.base.status import Status
 from jaxou.sweeping.plan import identity, labels
+from jaxou.sweeping.plan.moments import statistics
 from jaxou.sweeping.store import layout
 
 UNREADABLE = (ValueError, RuntimeError)
@@ -47,6 +48,8 @@ def check(path: Path) -> None:
 def _lost(path: Path, group: zarr.Group, spec: Mapping[str, Any]) -> Iterator[str]:
     """The names of the arrays that have a missing or corrupt file."""
     status, observables = layout.array_of(group, "status"), spec["observables"]
+    if "average" in spec:
+        observables = [*observables, *(x for name in observables for x in statistics(name))]
     done = [position for position in np.ndindex(status.cdata_shape) if _has(path, status, position)]
     for name, array in group.arrays():
         dims = getattr(array.metadata, "dimension_names", None)

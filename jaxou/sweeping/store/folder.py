@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from jaxou.base.status import Status
+from jaxou.sweeping.execution.averages import CHECKPOINT, Checkpoints
 from jaxou.sweeping.plan import identity, labels
 from jaxou.sweeping.plan.chunks import Chunk, Plan
 from jaxou.sweeping.store import damage, layout
@@ -65,12 +66,16 @@ class Store:
         group = layout.open_group(path)
         names = sorted(plan.own_dims, key=lambda name: name == "status")
         self._arrays = {name: layout.array_of(group, name) for name in names}
-        plan.use_chunks(dict(zip(plan.grid.axes, self._arrays["status"].chunks, strict=True)))
+        extents = dict(zip(plan.axes, self._arrays["status"].chunks, strict=True))
+        plan.use_chunks(extents | json.loads(str(group.attrs.get("draws_per_chunk", "{}"))))
+        self.checkpoints = Checkpoints(path, staging.write)
 
     def accept(self, chunk: Chunk, staged: Mapping[str, str]) -> None:
         """Move a chunk's files from the run's folder into the store."""
         for name, file in self._files(chunk).items():
             _move(self.staging.folder / staged[name], file)
+        if self.plan.average:
+            self.checkpoints.file(chunk.number).unlink(missing_ok=True)
 
     def finished(self, chunk: Chunk) -> np.ndarray | None:
         """The chunk's statuses if its files are intact. If not, delete them and return None."""
@@ -97,8 +102,9 @@ def opened(path: Path, plan: Plan, attributes: Mapping[str, Any], replace: bool)
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     with locked(path):
-        made = labels.attributes(plan) | dict(attributes)
-        made["model_probe"] = json.dumps(identity.probe(plan))
+        made = labels.attributes(plan) | dict(attributes) | identity.fingerprints(plan)
+        if plan.average:
+            made["draws_per_chunk"] = json.dumps({dim: plan.extents[dim] for dim in plan.average})
         root = _stored(path)
         if root and not replace:
             _check_same(path, root["attributes"], made, plan)
@@ -134,13 +140,7 @@ def _stored(path: Path) -> Metadata | None:
 
 def _check_same(path: Path, stored: Mapping[str, Any], made: Mapping[str, Any], plan: Plan) -> None:
     change = identity.difference(json.loads(stored["spec"]), json.loads(made["spec"]))
-    probes = (json.loads(attributes["model_probe"]) for attributes in (stored, made))
-    if not change and not identity.same_model(next(probes), next(probes), plan.grid.dtype):
-        change = (
-            "the model builds other processes than it did"
-            + ", or an observable has changed" * bool(plan.own_formulas)
-        )
-    if change:
+    if change := change or identity.changed_code(stored, made, plan):
         raise identity.DifferentResultError(f"{path} holds a different sweep: {change}")
 
 
@@ -158,7 +158,7 @@ def _create(path: Path, plan: Plan, attributes: Mapping[str, Any], staging: Stag
     staging.folder.mkdir(parents=True)
     if (path / METADATA).exists():
         (path / METADATA).replace(unfinished)
-    for entry in old:
+    for entry in [*old, *path.glob(CHECKPOINT + "*")]:
         entry.replace(staging.folder / entry.name)
     _move(staging.write(files.pop(METADATA)), unfinished)
     for name, content in files.items():
@@ -212,7 +212,7 @@ def _rearranged(plan: Plan, arrays: Mapping[str, Metadata]) -> Iterator[str]:
     def chunk(name: str) -> list[int]:
         return arrays[name]["chunk_grid"]["configuration"]["chunk_shape"]
 
-    along_grid = dict(zip(plan.grid.axes, chunk("status"), strict=False))
+    along_grid = dict(zip(plan.axes, chunk("status"), strict=False))
     if along_grid.get("N", 1) != 1:  # any sweep can go on one size at a time
         along_grid["N"] = plan.chunk_shape["N"]
     for name, dims in plan.dimensions.items():

@@ -26,6 +26,7 @@ Metadata = dict[str, Any]
 
 # Where case is ignored, T and t share a folder. Their chunks then keep apart by their names.
 _KEYS: list[Any] = [{"name": "default", "separator": "/"}, {"name": "v2", "separator": "."}]
+_FILL = {"int8": int(Status.NOT_RUN), "int64": 0}  # the status, and the counts of an average
 
 
 class _Folder(LocalStore):
@@ -83,7 +84,7 @@ def skeleton(plan: Plan, attributes: Mapping[str, Any]) -> Files:
                 shape=tuple(dims.values()),
                 chunks=tuple((dims | plan.chunk_shape).values()),
                 dtype=plan.dtypes[name],
-                fill_value=int(Status.NOT_RUN) if name == "status" else np.nan,
+                fill_value=_FILL.get(plan.dtypes[name].name, np.nan),
                 compressors=[ZstdCodec(level=1), Crc32cCodec()],
                 chunk_key_encoding=keys[name],
                 dimension_names=[*dims],

@@ -18,6 +18,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxou.sweeping.grid.parameters import is_key
+
 Inventory = dict[tuple[str, str], str | np.ndarray]
 """For each (name, kind) that a model reads: a hash of code, a text, or an array of numbers."""
 _Parts = Iterator[tuple[str, object]]
@@ -25,6 +27,8 @@ _Parts = Iterator[tuple[str, object]]
 _CODE = f"code for {sys.implementation.cache_tag}"
 _LIBRARIES = ("site-packages", "dist-packages", sysconfig.get_path("stdlib"))
 _MOST_ENTRIES, _MOST_NUMBERS = 100_000, 2**20
+_TEXTS = str | bytes | enum.Enum | None
+_NUMBERS = numbers.Number | np.generic | np.ndarray | jax.Array
 _WRAPPED = {
     functools.partial: ("func", "args", "keywords"),
     functools.cached_property: ("func",),
@@ -37,28 +41,44 @@ _WRAPPED = {
 """For each kind of wrapper, the function itself and then its other parts."""
 
 
-def take(model: object) -> Inventory:
-    """List the code and the values that a model reaches in the user's own modules."""
-    inner = model
-    while isinstance(inner, functools.partial):
-        inner = inner.func
-    package = str(getattr(inner, "__module__", "")).partition(".")[0]
+def take(model: object, observables: Mapping[str, object] | None = None) -> Inventory:
+    """List the code and the values that a model and observables reach in the user's own modules."""
     found: Inventory = {}
-    queue, seen = [("the model", model)], set()
-    for name, value in queue:
-        with contextlib.suppress(Exception):  # a user's object may raise anything when looked at
-            if isinstance(value, str | bytes | enum.Enum | None):
-                found[name, "value"] = repr(value)
-            elif isinstance(value, numbers.Number | np.generic | np.ndarray | jax.Array):
-                found[name, "value"] = _numbers(value)
-            elif id(value) not in seen and len(queue) < _MOST_ENTRIES:
-                seen.add(id(value))
-                if isinstance(value, FunctionType) and _is_own(value.__module__, package):
+    for title, function in {"the model": model, **(observables or {})}.items():
+        for name, value, is_own in reached(function, title):
+            with contextlib.suppress(Exception):
+                if isinstance(value, _TEXTS):
+                    found[name, "value"] = repr(value)
+                elif isinstance(value, _NUMBERS):
+                    found[name, "value"] = _numbers(value)
+                elif is_own:
                     # pytest rewrites assertions, and only in the process that it runs.
                     kind = " under pytest" * ("@pytest_ar" in value.__code__.co_names)
                     found[name, _CODE + kind] = _digest(value.__code__)
-                queue += _parts(name, value, package)
     return found
+
+
+def reached(function: object, title: str = "") -> Iterator[tuple[str, Any, bool]]:
+    """Each object that a function refers to, with a name and whether it is a user's function."""
+    inner = function
+    while isinstance(inner, functools.partial):
+        inner = inner.func
+    package = str(getattr(inner, "__module__", "")).partition(".")[0]
+    queue, seen = [(title, function)], set()
+    for name, value in queue:
+        if isinstance(value, _TEXTS | _NUMBERS):
+            yield name, value, False
+        elif id(value) not in seen and len(queue) < _MOST_ENTRIES:
+            seen.add(id(value))
+            yield (
+                name,
+                value,
+                isinstance(value, FunctionType) and _is_own(value.__module__, package),
+            )
+            with contextlib.suppress(
+                Exception
+            ):  # a user's object may raise anything when looked at
+                queue += _parts(name, value, package)
 
 
 def unchanged(before: Inventory, after: Inventory) -> Inventory:
@@ -113,7 +133,7 @@ def _parts(name: str, value: Any, package: str) -> _Parts:
 
 def _read_by(name: str, function: FunctionType, package: str) -> _Parts:
     """What a function reads: its closure, globals it does not assign, and attributes of modules."""
-    steps = [step for code in _codes(function.__code__) for step in dis.get_instructions(code)]
+    steps = [step for code in codes(function.__code__) for step in dis.get_instructions(code)]
 
     def named_by(*operations: str) -> list[str]:
         return [*dict.fromkeys(step.argval for step in steps if step.opname in operations)]
@@ -154,27 +174,30 @@ def _is_own(module: str | None, package: str) -> bool:
     return top == package or not any(place in file for place in _LIBRARIES)
 
 
-def _codes(code: CodeType) -> Iterator[CodeType]:
+def codes(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _codes(constant)
+            yield from codes(constant)
 
 
 def _digest(function: CodeType) -> str:
     """Hash the bytecode, which may be older than the file. Comments and lines do not count."""
     parts = []
-    for code in _codes(function):
+    for code in codes(function):
         constants = (x for x in code.co_consts if not isinstance(x, CodeType))
         ordered = [sorted(map(repr, x)) if isinstance(x, frozenset) else x for x in constants]
         parts.append((code.co_code, code.co_names, ordered))
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
+def as_numpy(value: Any) -> np.ndarray:
+    """An array with the value, or with the integers of a random key."""
+    return np.asarray(jax.random.key_data(value) if is_key(value) else value)
+
+
 def _numbers(value: object) -> str | np.ndarray:
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    array = np.asarray(value)
+    array = as_numpy(value)
     if array.dtype.kind not in "biufc":
         plain = isinstance(value, numbers.Number) or all(isinstance(x, str) for x in array.flat)
         text = repr(None if array.dtype.hasobject and not plain else array.tolist())
