@@ -45,6 +45,8 @@ class Explanations(Mapping[Status, str]):
 
     def __getitem__(self, status: Status) -> str:
         process, general = self.process, with_arguments(self.process._explanations, self.arguments)
+        if status == Status.SINGULAR_NOISE and process.parity is not None:
+            return general[status].partition(". ")[0]  # without the advice to pass a parity
         traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(process))
         if traced or process.batch_shape:
             return general[status]

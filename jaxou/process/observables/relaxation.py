@@ -9,7 +9,7 @@ from jaxou.linalg.cholesky import factor
 from jaxou.linalg.expm import Evolution
 from jaxou.linalg.matrices import apply, choose, flushed, symmetric_part
 from jaxou.process.observables.arguments import Covariance, State, Time
-from jaxou.process.observables.declaration import MATRIX, MODES, VECTOR, observable
+from jaxou.process.observables.declaration import MATRIX, MODES, VECTOR, lag, observable
 from jaxou.process.observables.problem import Formula, Problem
 from jaxou.stationary.options import Quantity
 
@@ -111,7 +111,7 @@ def evolved_state(p: Problem, t: Array, S0: Array | None) -> tuple[Array, Array]
 @observable(dims=MATRIX, solves=False)
 def correlation_at(p: Problem, t: Time, s: Time, S0: Covariance | None = None) -> Array:
     """C(t, s) = ⟨x(t) x(s)ᵀ⟩ = G(t − s) S(s), or C(s, t)ᵀ if t < s. The times broadcast."""
-    return lagged(p, covariance_at(p, jnp.where(t < s, t, s), S0), t - s)
+    return lagged(p, covariance_at(p, jnp.where(t < s, t, s), S0), lag(p, t, s))
 
 
 def lagged(p: Problem, S: Array, tau: Array) -> Array:
@@ -130,4 +130,4 @@ def response(p: Problem, tau: Time) -> Array:
 @observable(dims=MATRIX, solves=False)
 def response_at(p: Problem, t: Time, s: Time) -> Array:
     """R(t, s) = G(t − s), or 0 if t < s. The times broadcast."""
-    return response(p, t - s)
+    return response(p, lag(p, t, s))
