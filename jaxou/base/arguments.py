@@ -69,10 +69,8 @@ def as_numeric(name: str, value: Any, *, real: bool = False) -> Array | np.ndarr
         value = np.arange(value.start, value.stop, value.step)
     if hasattr(value, "toarray"):  # a SciPy sparse matrix
         value = value.toarray()
-    if isinstance(value, np.ma.MaskedArray):  # what lies under a mask is not data
-        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
     try:
-        array = _as_array(value)
+        array = _as_array(without_masks(value))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if not (array.dtype.kind in "biufc" or jnp.issubdtype(array.dtype, jnp.number)):
@@ -104,6 +102,15 @@ def difference(t: Array | np.ndarray, s: Array | np.ndarray) -> Array | np.ndarr
     a, b = (x.astype(runtime.precision()) for x in (t, s))
     rests = [x - y if isinstance(x, np.ndarray) else 0 for x, y in ((t, a), (s, b))]
     return (a - b) + (rests[0] - rests[1])
+
+
+def without_masks(value: Any) -> Any:
+    """Put NaN for the masked entries of an array, or of the arrays in a list. They are no data."""
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(value.mask, np.nan, value.data) if value.mask.any() else value.data
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, _leaves(value))):
+        return [*map(without_masks, value)]
+    return value
 
 
 def _as_array(value: Any) -> Array | np.ndarray:

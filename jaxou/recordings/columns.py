@@ -1,6 +1,6 @@
 """Choose which columns are variables, times and tracks, in files and DataFrames alike."""
 
-import enum
+import collections
 import re
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
@@ -8,22 +8,21 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxou.base.arguments import suggest
+from jaxou.recordings import calendar
+from jaxou.recordings.cells import CellKind
 from jaxou.sweeping.grid.points import is_note_name
 
-MISSING = frozenset(
-    ["", "-", "--", "–", "—", ".", "?", "NA", "na", "N/A", "n/a", "<NA>", "NaT", "NaN", "nan",
-     "None", "null", "NULL", "missing", "#N/A", "#DIV/0!", "#VALUE!", "#NUM!"]
-)  # fmt: skip
-CALENDAR = ("year", "month", "day", "hour", "minute", "second")
-_SHORT = {"yr": "year", "mon": "month", "mo": "month"}
 _INDEX = re.compile(r"index|unnamed: 0(\.\d)?", re.IGNORECASE)
 _TIME = re.compile(
-    r"(t|POSITION_T|(?i:(elapsed|valid)?[ _]?(time|date|datetime|timestamp|frame|step|year)s?))"
-    r"([ _.-]?(?i:index|stamp|utc|number|s|ms|us|ns|sec|seconds|min|h|days))?\s*([(\[].*[)\]])?"
+    r"(t|POSITION_T|X_Value"
+    r"|(?i:(elapsed|valid)?[ _]?(time|date|datetime|timestamp|frame|step|year)s?))"
+    r"([ _.-]?(?i:index|stamp|utc|number|s|ms|us|ns|sec|seconds|min|h|days))?"
+    r"\s*([(\[].*[)\]])?(\.\d+)?"  # pandas numbers a heading that comes twice
 )
 _RUN = re.compile(
-    r"(run|track|trial|trajectory|path|member|ensemble|reali[sz]ation|replica|repeat|particle)s?"
-    r"([ _]?id)?|id of track",
+    r"((run|track|trial|trajectory|path|member|ensemble|reali[sz]ation|replica|repeat|particle)s?"
+    r"|subject|participant|patient|session|recording|experiment|replicate|traj|walker|seed)"
+    r"([ _]?id)?(\.\d+)?|id of track",
     re.IGNORECASE,
 )
 _UNIT = re.compile(r".*?(?:[(\[]\s*(.+?)\s*[)\]]|[ _](s|ms|us|ns|sec|seconds|min|h|days))")
@@ -37,27 +36,13 @@ class ColumnError(ValueError):
     """The columns that were asked for are not in the table, or none is left to fit."""
 
 
-class CellKind(enum.Enum):
-    """This tells what a cell, or most of a column, holds."""
-
-    NUMBERS = enum.auto()
-    DATES = enum.auto()
-    CLOCK = enum.auto()
-    """These are times of day, or durations."""
-    TEXT = enum.auto()
-    EMPTY = enum.auto()
-    """A column that starts empty may still have values further down."""
-    COORDINATE = enum.auto()
-    """These are numbers that a netCDF file marks as labels."""
-
-
 class RecordedColumn(NamedTuple):
     """This is what is known of a column before all of it is read. Its name may be empty."""
 
     name: str
     kind: CellKind
     peek: Callable[[], np.ndarray]
-    """This returns the first numbers of the column."""
+    """This returns the first numbers of the column. Equal words have equal numbers."""
     unit: str | None = None
 
 
@@ -103,57 +88,76 @@ def unit_in(name: object) -> str | None:
     return word if word in ("frame", "step", "year") else None
 
 
-def name_of(columns: Sequence[RecordedColumn], j: int) -> str:
-    """Name a column by its heading, or else its position. Equal headings are told apart."""
-    name = columns[j].name
-    if name and sum(column.name == name for column in columns) > 1:
-        return f"{name} ({j + 1})"
-    return name or str(j + 1)
+def names_of(columns: Sequence[RecordedColumn]) -> list[str]:
+    """Name each column by its heading, or else its position. Equal headings are told apart."""
+    counts = collections.Counter(column.name for column in columns)
+    return [
+        f"{name} ({j})" if name and counts[name] > 1 else name or str(j)
+        for j, (name, *_) in enumerate(columns, start=1)
+    ]
+
+
+def listed(names: Sequence[str]) -> str:
+    """Join names for a message, without the middle ones if there are many."""
+    shown = [*names[:6], "…", f"{names[-1]} ({len(names):,} in all)"] if names[20:] else names
+    return ", ".join(shown)
 
 
 def choose(columns: Sequence[RecordedColumn], choice: ColumnChoice) -> Roles:
     """Give the columns their roles: as the user said, or else by headings and first rows."""
-    variables, time, track = (_named(columns, x) for x in choice[:3])
+    variables = _named(columns, choice.columns, False)
+    time, track = (_named(columns, x, True) for x in (choice.time, choice.track))
     for j in {*variables} & {*time, *track} | {*time} & {*track}:
-        raise ColumnError(f"the column {name_of(columns, j)!r} is given for two purposes")
-    free = [j for j in range(len(columns)) if j not in {*variables, *time, *track}]
-    track = track or [j for j in free if _is_track(columns[j])][:1]
-    clocks = [j for j in free if j not in track and is_time_column(columns, j, bool(track))]
-    time = time or _time_among(columns, clocks)
+        raise ColumnError(f"the column {names_of(columns)[j]!r} is given for two purposes")
+    free = sorted({*range(len(columns))} - {*variables, *time, *track})
+    if not track:  # beside a first column of tracks, one headed `particles` counts them
+        found = [j for j in free if _is_track(columns[j])]
+        track = found[:1] + [j for j in found[1:] if not columns[j].name.lower().endswith("s")]
+    free = [j for j in free if j not in track]
+    clocks = [j for j in free if is_time_column(columns, j, bool(track))]
+    fields = _calendar_fields(columns, free, clocks)
+    time = time or _time_among(columns, clocks, fields)
     variables = variables or [
-        j for j in free if j not in {*clocks, *track} and _is_variable(columns, j)
+        j for j in free if j not in clocks + fields and _is_variable(columns, j)
     ]
     if not variables:
         raise ColumnError("it has no column of numbers to fit")
     return Roles(variables, time, track)
 
 
-def words_of(listed: ColumnNames) -> list[str]:
+def words_of(given: ColumnNames) -> list[str]:
     """Split a list of columns into its entries, as text."""
-    if listed is None:
+    if given is None:
         return []
-    return (
-        [*map(str, listed)]
-        if isinstance(listed, Sequence) and not isinstance(listed, str)
-        else str(listed).split(",")
-    )
+    return str(given).split(",") if isinstance(given, str) else [*map(str, np.ravel(given))]
 
 
-def _named(columns: Sequence[RecordedColumn], listed: ColumnNames) -> list[int]:
-    """Find the positions of the columns that the user listed."""
-    names = [name_of(columns, j) for j in range(len(columns))]
+def _named(columns: Sequence[RecordedColumn], given: ColumnNames, is_label: bool) -> list[int]:
+    """Find the positions of the columns that the user listed.
+
+    Tables often have a label such as `frame` twice. If the copies agree, either will do.
+    """
+    names = names_of(columns)
     folded = [name.casefold() for name in names]
-    has_numeric_headings = any(column.name.isdecimal() for column in columns)
-    found, words = [], words_of(listed)
+    headings = [column.name.casefold() for column in columns]
+    has_numeric_headings = any(map(str.isdecimal, headings))
+    found, words = [], words_of(given)
     while words:
         # A heading may itself have commas.
         whole = (n for n in range(len(words), 1, -1) if ",".join(words[:n]).strip() in names)
-        n = next(whole, 1) if isinstance(listed, str) else 1
+        n = next(whole, 1) if isinstance(given, str) else 1
         word, words = ",".join(words[:n]).strip(), words[n:]
         if word in names:
             found.append(names.index(word))
         elif folded.count(word.casefold()) == 1:
             found.append(folded.index(word.casefold()))
+        elif word and word.casefold() in headings:
+            same = [j for j, heading in enumerate(headings) if heading == word.casefold()]
+            first, *others = (columns[j].peek() for j in same)
+            if not is_label or not all(np.array_equal(first, x, equal_nan=True) for x in others):
+                choices = " or ".join(repr(names[j]) for j in same)
+                raise ColumnError(f"several columns are headed {word!r}; give {choices}")
+            found.append(same[0])
         elif word.isdecimal() and 0 < int(word) <= len(names) and not has_numeric_headings:
             found.append(int(word) - 1)
         else:
@@ -173,19 +177,11 @@ def _is_track(column: RecordedColumn) -> bool:
     return column.kind is CellKind.TEXT or not (column.peek() % 1 > 0).any()
 
 
-def _in_full(name: str) -> str:
-    return _SHORT.get(name.lower(), name.lower())
-
-
 def is_time_column(columns: Sequence[RecordedColumn], j: int, has_tracks: bool) -> bool:
-    """Whether column j holds times or part of a date, by its heading and its first rows."""
+    """Whether column j holds times, by its heading and its first rows."""
     name, kind, peek, _ = columns[j]
     if kind not in (CellKind.NUMBERS, CellKind.COORDINATE):
         return kind in (CellKind.DATES, CellKind.CLOCK)
-    if _in_full(name) in CALENDAR and {"year", "month"} <= {_in_full(x.name) for x in columns}:
-        return not (peek() % 1 > 0).any() or (
-            is_time_name(name) and bool((np.diff(peek()) > 0).all())
-        )
     if not (is_time_name(name) or (j == 0 and not name and any(x.name for x in columns))):
         return False
     steps = np.diff(peek())
@@ -199,15 +195,40 @@ def is_time_column(columns: Sequence[RecordedColumn], j: int, has_tracks: bool) 
     return has_tracks and np.nanmedian(spacings) < 1.5 * np.nanmin(spacings)
 
 
-def _time_among(columns: Sequence[RecordedColumn], clocks: list[int]) -> list[int]:
-    dates, hours = (
-        [j for j in clocks if columns[j].kind is k] for k in (CellKind.DATES, CellKind.CLOCK)
-    )
-    if dates or hours:
-        return dates[:1] + hours[:1]
-    parts = [j for name in CALENDAR for j in clocks if _in_full(columns[j].name) == name]
-    if len(parts) > 1:
-        return parts
+def _calendar_fields(
+    columns: Sequence[RecordedColumn], free: list[int], clocks: list[int]
+) -> list[int]:
+    """Find the columns that are parts of a date, such as the year, the month and the day."""
+    numeric = [j for j in free if columns[j].kind in (CellKind.NUMBERS, CellKind.COORDINATE)]
+    names, has_date = [columns[j].name for j in numeric], _first(columns, clocks, CellKind.DATES)
+    found = calendar.fields_in(names) or calendar.fields_in(names, bool(has_date))
+    fields = []
+    for field, k in found.items():
+        # A year with a fraction is a time by itself, and the month beside it is still no variable.
+        if calendar.could_be(field, columns[numeric[k]].peek()):
+            fields.append(numeric[k])
+        elif field != "year" or numeric[k] not in clocks:
+            break
+    return fields if has_date or any(numeric[k] in fields for k in [*found.values()][1:]) else []
+
+
+def _first(columns: Sequence[RecordedColumn], among: list[int], kind: CellKind) -> list[int]:
+    return [j for j in among if columns[j].kind is kind][:1]
+
+
+def _time_among(
+    columns: Sequence[RecordedColumn], clocks: list[int], fields: list[int]
+) -> list[int]:
+    dates, hours = (_first(columns, clocks, kind) for kind in (CellKind.DATES, CellKind.CLOCK))
+    names = [columns[j].name for j in fields]
+    parts = calendar.fields_in(names)
+    if dates:
+        return dates + (hours or [fields[k] for k in calendar.fields_in(names, True).values()])
+    if hours:
+        return fields[:3] * ([*parts][:3] == ["year", "month", "day"]) + hours
+    # An hour and a minute do not tell the day, so any other time is better.
+    if "year" in parts or (parts and not clocks):
+        return fields
     return sorted(clocks, key=lambda j: is_count_name(columns[j].name))[:1]
 
 
@@ -223,3 +244,16 @@ def _is_variable(columns: Sequence[RecordedColumn], j: int) -> bool:
         return True
     steps = np.diff(peek())  # a first column that rises steadily counts the rows
     return not (len(steps) > 2 and 0 < steps.max() < 1.5 * steps.min())
+
+
+def is_doubtful(columns: Sequence[RecordedColumn], roles: Roles, j: int) -> bool:
+    """Whether a column that was left out goes up and down as a variable does, and labels do not."""
+    if columns[j].kind is not CellKind.NUMBERS:
+        return False
+    values = columns[j].peek()
+    if roles.track:
+        values = values[np.lexsort([columns[k].peek() for k in roles.time[::-1] + roles.track])]
+    steps = np.diff(values[np.isfinite(values)])
+    fewer, more = sorted([(steps < 0).sum(), (steps > 0).sum()])
+    is_smooth = is_note_name(columns[j].name) and fewer and (values % 1 > 0).any()
+    return bool(is_smooth or (fewer > 2 and 3 * fewer > more))

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxou.recordings import clock
-from jaxou.recordings.columns import CALENDAR, CellKind
+from jaxou.recordings import calendar, clock
+from jaxou.recordings.cells import CellKind
 
 _CLOCK = (
-    r"(?:(?P<days>\d+) days?,? )?(?P<h>\d+):(?P<m>\d\d)(?::(?P<s>\d\d))?(?:[.,](?P<part>\d+))?"
+    r"(?:(?P<days>-?\d+) days?,? \+?|(?P<minus>^-))?"
+    r"(?P<h>\d+):(?P<m>\d\d)(?::(?P<s>\d\d))?(?:[.,](?P<part>\d+))?"
     r"\s*(?P<half>[AaPp])?(?:\.?[Mm]\.?)?\s*(?:Z|UTC|GMT)?(?:(?P<zh>[-+]\d\d):?(?P<zm>\d\d)?)?"
 )
 _STAMP = re.compile(rf"(?P<date>.*?)(?:(?:^|[T_]|,?\s+){_CLOCK})?")
@@ -42,7 +43,8 @@ def parse(cells: Any) -> np.ndarray:
     if _ISO.match(next(iter(cells.dropna()), "")):
         stamps = pandas.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
         if stamps.count() == cells.count():
-            return np.repeat(stamps.dt.tz_convert(None).to_numpy("M8[us]")[:, None], 2, axis=1)
+            exact = stamps.dt.tz_convert(None).to_numpy()
+            return np.repeat(exact[:, None], 2, axis=1)
     parts = cells.fillna("-").str.strip().str.extract(f"^{_STAMP.pattern}$")
     codes, written = pandas.factorize(parts["date"].fillna("-"))
     days = np.array([_days(x) if x else [_EPOCH] * 2 for x in written], "M8[us]").reshape(-1, 2)
@@ -50,9 +52,11 @@ def parse(cells: Any) -> np.ndarray:
     h = h.where(parts["half"].isna(), h % 12 + 12 * parts["half"].isin(["p", "P"]))
     seconds = 3600 * h + 60 * m + s.fillna(0)
     seconds = seconds.where(s.notna() | parts["part"].isna(), 60 * h + m)  # 12:30.5 has no hours
-    seconds += ("0." + parts["part"].fillna("0")).astype(float) + 86400 * whole.fillna(0)
-    seconds -= (3600 * zh + np.copysign(60 * zm.fillna(0), zh)).fillna(0)
-    return days[codes] + np.rint(1e6 * seconds.fillna(0).to_numpy()).astype("m8[us]")[:, None]
+    seconds += ("0." + parts["part"].fillna("0")).astype(float)
+    seconds = seconds.where(parts["minus"].isna(), -seconds).fillna(0)
+    shift = 86400 * whole.fillna(0) - (3600 * zh + np.copysign(60 * zm.fillna(0), zh)).fillna(0)
+    offsets = clock.as_durations(seconds.to_numpy()) + shift.to_numpy().astype("m8[s]")
+    return days[codes] + offsets[:, None]
 
 
 def _days(written: str) -> list[datetime.datetime | None]:
@@ -73,18 +77,20 @@ def _first_that_fits(plain: str, formats: list[str]) -> datetime.datetime | None
 
 def joined(parts: Sequence[np.ndarray], names: Sequence[str]) -> np.ndarray:
     """Make times from one column, from a date and an hour, or from a year, a month and so on."""
-    import pandas
-
-    if all(part.dtype.kind == "M" for part in parts):
-        first, *others = (x if x.ndim == 1 else _in_one_order(x) for x in parts)
-        return sum((other - _EPOCH for other in others), first)
-    if len(parts) == 1:
+    stamps = [x if x.ndim == 1 else _in_one_order(x) for x in parts if x.dtype.kind == "M"]
+    numbers = {x: part for x, part in zip(names, parts, strict=True) if part.dtype.kind != "M"}
+    if not stamps and len(parts) == 1:
         return _from_digits(parts[0])
-    if len(parts) <= len(CALENDAR) and all(part.dtype.kind in "fiu" for part in parts):
-        fields = pandas.DataFrame({"day": 1} | dict(zip(CALENDAR, parts, strict=False)))
-        stamps = pandas.to_datetime(fields, errors="coerce")
-        if stamps.count() == len(fields.dropna()):
-            return np.asarray(stamps)
+    has_date = parts[0].dtype.kind == "M"
+    if has_date and numbers and (stamps[0] > stamps[0].astype("M8[D]")).any():
+        return stamps[0]  # it has its hours already
+    fields = calendar.fields_in([*numbers], has_date)
+    if len(fields) < len(numbers):
+        fields = {name: k for k, name in enumerate(calendar.FIELDS[3 * has_date :][: len(numbers)])}
+    columns = [*numbers.values()]
+    found = calendar.dates_from({x: columns[k] for x, k in fields.items()}) if numbers else _EPOCH
+    if found is not None and len(fields) == len(numbers):
+        return np.asarray(sum((x - _EPOCH for x in stamps), found))
     raise ValueError(
         f"the columns {', '.join(names)} are neither a date and a time of day, nor a year, a "
         "month, a day and so on"

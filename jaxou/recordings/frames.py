@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 
 from jaxou.base.arguments import suggest
-from jaxou.recordings import clock, dates
+from jaxou.recordings import calendar, clock, dates
+from jaxou.recordings.cells import MISSING, CellKind, marked_number
 from jaxou.recordings.columns import (
-    MISSING,
-    CellKind,
     ColumnChoice,
     RecordedColumn,
     Roles,
     choose,
+    is_doubtful,
     is_run_name,
     is_time_column,
     is_time_name,
     unit_in,
 )
 from jaxou.recordings.labelled import is_dated, unit_of
-from jaxou.recordings.runs import Run, SampleTable, split_runs
+from jaxou.recordings.runs import Run, split_runs
+from jaxou.recordings.table import SampleTable, month_by_month
 from jaxou.sweeping.grid.points import is_note_name
 
 _PEEK = 2000
@@ -38,7 +39,8 @@ def runs_of(x: Any, time: str | None, has_dt: bool, has_times: bool) -> list[Run
     if time is not None and time not in (*names, *frame.index.names):
         raise ValueError(f"x has no column {time!r}. {suggest(time, names)}")
     for name in (name for name in names if names.count(name) > 1):
-        raise ValueError(f"the column {name!r} appears twice")
+        if not (is_time_name(name) or is_run_name(name)):
+            raise ValueError(f"the column {name!r} appears twice")
     if frame.empty:
         return [Run(np.empty(frame.shape))]
 
@@ -63,24 +65,22 @@ def runs_of(x: Any, time: str | None, has_dt: bool, has_times: bool) -> list[Run
     if times:
         keys = [level for level in levels if is_run_name(level.name)]
     elif not has_times and (is_timed or is_counted):
-        if not roles.track and not keys:
-            return [Run(values, tuple(names[j] for j in roles.variables), index, unit_of(index))]
         name = "index" if index.name is None else str(index.name)
+        is_yearly = index.dtype.kind in "fiu" and calendar.months_in(names, name, index.to_numpy())
+        if not (roles.track or keys or is_yearly):
+            return [Run(values, tuple(names[j] for j in roles.variables), index, unit_of(index))]
         columns.append(RecordedColumn(name, CellKind.COORDINATE, index.to_numpy, unit_of(index)))
         roles, times = roles._replace(time=[len(names)]), [clock.as_sortable(index)]
 
-    track = None
-    if keys := keys + [cells[j].array for j in roles.track]:
-        track = (
-            frame.groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy(float)
-        )
-        for j in roles.track:
-            track = np.where(cells[j].isna(), np.nan, track)
-    if times or track is not None:
-        runs = split_runs(SampleTable(columns, roles, values, times, track), _CHOICE, has_dt)
+    keys += [cells[j].array for j in roles.track]
+    table = month_by_month(SampleTable(columns, roles, values, times, keys, []), _CHOICE)
+    if table.time or keys:
+        runs = split_runs(table, _CHOICE, has_dt)
+        for note in table.notes:
+            warnings.warn(note, stacklevel=1)
     else:
         runs = [Run(values, tuple(names[j] for j in roles.variables))]
-    if times or roles.track or index.dtype.kind not in "iu":
+    if table.time or roles.track or index.dtype.kind not in "iu":
         return runs
     steps = (np.diff(index if run.rows is None else index[run.rows]) for run in runs)
     return [
@@ -94,15 +94,19 @@ def _column(name: str, cells: Any) -> RecordedColumn:
     if is_dated(cells.array):
         kind = CellKind.DATES
     elif not _holds_numbers(cells) and cells.dtype.kind != "c":
-        words = [x for x in map(str.strip, map(str, cells.dropna().iloc[:200])) if x not in MISSING]
-        kinds = [*map(_kind_of, words)]
+        spread = cells.dropna().iloc[:: 1 + cells.count() // 499]
+        kinds = [_kind_of(x) for x in map(str.strip, map(str, spread)) if x not in MISSING]
         kind = max(CellKind, key=kinds.count) if kinds else CellKind.TEXT
 
     @functools.cache
     def peek() -> np.ndarray:
         first = cells.iloc[:_PEEK]
         if not _holds_numbers(first):
-            return np.full(len(first), np.nan)
+            return (
+                first.factorize()[0]
+                if kind is not CellKind.NUMBERS
+                else np.full(len(first), np.nan)
+            )
         return first.astype("Float64").to_numpy(float, na_value=np.nan)
 
     return RecordedColumn(name, kind, peek, unit_of(cells) or unit_in(name))
@@ -111,7 +115,8 @@ def _column(name: str, cells: Any) -> RecordedColumn:
 def _kind_of(word: str) -> CellKind:
     """Tell what a word is. With a single point, as in 3.2024, it is a number and not a month."""
     is_number = _NUMBER.fullmatch(word) and word.count(".") < 2
-    return CellKind.NUMBERS if is_number else dates.kind_of(word)
+    kind = CellKind.NUMBERS if is_number else dates.kind_of(word)
+    return CellKind.NUMBERS if kind is CellKind.TEXT and marked_number(word) else kind
 
 
 def _roles(
@@ -145,11 +150,11 @@ def _roles(
     roles = choose(seen, _CHOICE._replace(time=None if time is None else [time]))
     filled = [j for j in roles.variables if not np.isnan(columns[j].peek()[0]) or cells[j].count()]
     roles = roles._replace(variables=filled or roles.variables)
-    for j in sorted({*numbers} - {*roles.variables, *roles.time, *roles.track}):
+    for j in sorted({*range(len(names))} - {*roles.variables, *roles.time, *roles.track}):
         left_out, is_note = f"the column {names[j]} is left out, since", is_note_name(names[j])
-        if is_note and _fluctuates(cells[j]):
-            warnings.warn(f"{left_out} its heading marks it as notes", stacklevel=6)
-        elif not (is_note or cells[j].count() or names[j].startswith("Unnamed: ")):
+        if is_doubtful(columns, roles, j):
+            warnings.warn(f"{left_out} its heading marks it as notes or times", stacklevel=6)
+        elif j in numbers and not (is_note or cells[j].count() or names[j].startswith("Unnamed: ")):
             warnings.warn(f"{left_out} every value in it is missing", stacklevel=6)
     return roles
 

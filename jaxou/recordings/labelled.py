@@ -1,12 +1,15 @@
 """Find the runs, names and times in the objects of xarray, without importing it."""
 
+import itertools
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxou.base.arguments import suggest
-from jaxou.recordings.columns import is_count_name, is_run_name, is_time_name, unit_in
+from jaxou.recordings import axes
+from jaxou.recordings.columns import is_count_name, is_time_name, listed, unit_in
 from jaxou.recordings.runs import Run
 
 
@@ -36,18 +39,35 @@ def runs_of(x: Any, time: str | None, has_dt: bool) -> Iterator[Run]:
     if hasattr(x, "data_vars"):
         x = _as_array(x, along)
     time = _time_coordinate(x, along, has_dt) if time is None else time
-    others = sorted((dim for dim in x.dims if dim != along), key=lambda dim: not is_run_name(dim))
-    if len(others) > 2:
-        raise ValueError(f"x must have at most the dimensions (run, time, variable), not {x.dims}")
-    run = others.pop(0) if len(others) == 2 or any(map(is_run_name, others)) else None
-    names: tuple[str, ...] | None
-    if not others:
-        names = None if x.name is None else (str(x.name),)
-    else:
-        names = tuple(map(str, x[others[0]].values)) if others[0] in x.coords else None
-    for one in [x] if run is None else x.transpose(run, ...):
+    runs = [x.dims[i] for i in axes.run_axes(x.dims, x.dims.index(along))]
+    others = [dim for dim in x.dims if dim not in (along, *runs)]
+    x = x.transpose(*runs, along, *others)
+    values, names = x.values.reshape(*x.shape[: len(runs) + 1], -1), _names(x, others)
+    if others and values.dtype.kind == "f":
+        empty = np.isnan(values).all(axis=tuple(range(len(runs) + 1)))
+        if empty.any() and not empty.all():
+            every = np.array(names or [f"x{n}" for n in range(len(empty))], object)
+            warnings.warn(
+                f"these are left out, since every value is missing: {listed([*every[empty]])}",
+                stacklevel=1,
+            )
+            values, names = values[..., ~empty], tuple(every[~empty])
+    run_labels = [x.get_index(dim).tolist() for dim in runs]
+    for index in itertools.product(*(range(x.sizes[dim]) for dim in runs)):
+        one = x[index]
         times = None if time is None else one[time]
-        yield Run(one.transpose(along, ...).values, names, times, unit_of(times))
+        keys = [labels[i] for labels, i in zip(run_labels, index, strict=True)]
+        label = axes.run_label(keys) if any(dim in x.coords for dim in runs) else None
+        yield Run(values[index], names, times, unit_of(times), label=label)
+
+
+def _names(x: Any, dims: list[Any]) -> tuple[str, ...] | None:
+    """Name the variables that lie along these dimensions."""
+    if not dims:
+        return None if x.name is None else (str(x.name),)
+    if not dims[1:]:
+        return tuple(map(str, x[dims[0]].values)) if dims[0] in x.coords else None
+    return tuple(axes.cell_names({dim: x[dim].values.tolist() for dim in dims}))
 
 
 def _time_dimension(x: Any) -> Any:
@@ -56,9 +76,10 @@ def _time_dimension(x: Any) -> Any:
     found = found or [*filter(is_time_name, dims)]
     if len(found) == 1:
         return found[0]
-    rest = [dim for dim in dims if not is_run_name(dim)]
-    if len(rest) == 1 or (rest and not found and not hasattr(x, "data_vars")):
-        return rest[-2:][0]  # as in an array
+    rest = [dim for dim in dims if not axes.is_run_dimension(dim)]
+    axis = axes.time_by_order(dims)
+    if axis is not None and (len(rest) == 1 or (rest and not (found or hasattr(x, "data_vars")))):
+        return dims[axis]
     raise ValueError(f"it is not clear which of the dimensions {dims} is time; name it 'time'")
 
 
@@ -88,7 +109,9 @@ def _as_array(dataset: Any, along: Any) -> Any:
         return dataset[names[0]]
     for name in names:
         dims = dataset[name].dims
-        if {*dims} != {*dataset[names[0]].dims} or sum(not is_run_name(d) for d in dims) > 1:
+        if {*dims} != {*dataset[names[0]].dims} or sum(
+            not axes.is_run_dimension(d) for d in dims
+        ) > 1:
             raise ValueError(
                 f"the variables must all lie along {along!r}, or all along 'run' and {along!r}, "
                 f"but {name} has the dimensions {dims}. Select among them, or rename a dimension"

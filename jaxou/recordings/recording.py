@@ -1,12 +1,14 @@
 """Check what `fit` is given, and convert it to runs of numbers with their times."""
 
+import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from jaxou.base.arguments import without_masks
 from jaxou.base.labels import Labels
 from jaxou.recordings import clock, frames, labelled
 from jaxou.recordings.columns import is_time_name
@@ -34,6 +36,11 @@ class Recording:
     """These are the names again, if they came with the data and should label the process."""
     notes: tuple[str, ...] = ()
     """These tell which columns of a file were chosen, and what was left out."""
+    run_labels: tuple[Hashable, ...] = ()
+    """Each run has the label of its track, or else its position among those that were given.
+
+    The pieces into which long gaps cut a run all have its label.
+    """
 
     def __repr__(self) -> str:
         unit, names = f" {self.time_unit}" if self.time_unit else "", self.names
@@ -51,22 +58,30 @@ class Recording:
 
 def as_recording(x: Any, dt: Any = None, times: Any = None) -> Recording:
     """Check and convert the arguments of `fit`."""
-    if dt is not None and times is not None:
-        raise ValueError("give dt or times, not both")
     if isinstance(x, Recording):
         if dt is not None or times is not None:
             raise ValueError("x already has its times; give dt or time to read_recording instead")
         return x
+    return assemble(as_runs(x, dt, times), dt)
+
+
+def as_runs(x: Any, dt: Any = None, times: Any = None) -> list[Run]:
+    """Split the arguments of `fit` into runs, which are not yet checked."""
+    if dt is not None and times is not None:
+        raise ValueError("give dt or times, not both")
     column = times if isinstance(times, str) else None
     runs = _runs(x, column, dt is not None, times is not None and column is None)
-    if times is not None and column is None:
-        runs = _with_times(runs, times)
-    return assemble(runs, dt)
+    return _with_times(runs, times) if times is not None and column is None else runs
 
 
 def assemble(runs: Sequence[Run], dt: Any) -> Recording:
     """Check the runs and put them on one clock. Beside `dt`, times only show the gaps."""
-    runs = [run._replace(values=_numbers(run.values)) for run in runs]
+    for fault in filter(None, (run.fault for run in runs)):
+        raise ValueError(fault)
+    runs = [
+        run._replace(values=_numbers(run.values), label=i if run.label is None else run.label)
+        for i, run in enumerate(runs)
+    ]
     runs = [run for run in runs if len(run.values)]
     if not runs:
         raise ValueError("too few samples: x is empty")
@@ -74,6 +89,9 @@ def assemble(runs: Sequence[Run], dt: Any) -> Recording:
     _check_values(values, names)
     labels = _labels(names) if any(run.names for run in runs) else None
     step, unit = (None, None) if dt is None else clock.as_step(dt)
+    even = Recording(
+        tuple(values), step, None, names, unit, labels, (), tuple(x.label for x in runs)
+    )
     if any(run.times is None for run in runs):
         if step is None:
             hint = next((f', as in times="{x}"' for x in names if is_time_name(x)), "")
@@ -88,25 +106,27 @@ def assemble(runs: Sequence[Run], dt: Any) -> Recording:
                 RuntimeWarning,
                 stacklevel=4,
             )
-        return Recording(tuple(values), step, None, names, unit, labels)
+        return even
 
     where = [f"the times of run {i}" for i in range(len(runs))] if runs[1:] else ["the times"]
     times = [clock.as_times(x.times, x.unit, what) for x, what in zip(runs, where, strict=True)]
     for run, given, what in zip(values, times, where, strict=True):
         if len(given.values) != len(run):
             raise ValueError(f"{what} have length {len(given.values)}, for {len(run)} samples")
-    found = clock.as_clock(times)
+    found = clock.as_clock(times, step)
     if found.counts is not None:
         step, unit = (found.dt, found.unit) if step is None else (step, unit)
-        return Recording(tuple(_on_grid(values, found.counts)), step, None, names, unit, labels)
+        origins, pieces = zip(*_on_grid(values, found.counts), strict=True)
+        run_labels = tuple(runs[i].label for i in origins)
+        return Recording(pieces, step, None, names, unit, labels, found.notes, run_labels)
     if step is None:
-        return Recording(tuple(values), None, found.times, names, found.unit, labels)
+        return replace(even, times=found.times, time_unit=found.unit)
     warnings.warn(
         "the recording's own times are uneven, but its samples are taken to be dt apart; leave "
         "out dt to use those times",
         stacklevel=4,
     )
-    return Recording(tuple(values), step, None, names, unit, labels)
+    return even
 
 
 def _labels(names: tuple[str, ...]) -> Labels | None:
@@ -159,8 +179,10 @@ def _numbers(x: Any) -> np.ndarray:
             "command `jaxou fit FILE`"
         )
     try:
-        array = np.asarray(x)
-        array = array.astype(float) if array.dtype.kind == "O" and array.ndim else array
+        array = np.asarray(without_masks(x))
+        if array.dtype.kind == "O" and array.ndim:
+            pandas = sys.modules.get("pandas")  # its NA cannot be made a float
+            array = (np.where(pandas.isna(array), np.nan, array) if pandas else array).astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"x must be an array of real numbers ({error!s:.80})") from None
     if array.dtype.kind == "c":
@@ -169,8 +191,6 @@ def _numbers(x: Any) -> np.ndarray:
         kind = array.dtype if array.ndim else type(x).__name__
         raise TypeError(f"x must be an array of real numbers, not {kind}")
     array = array.astype(float, copy=False)
-    if np.ma.is_masked(x):
-        array = np.where(x.mask, np.nan, array)
     return array[:, None] if array.ndim == 1 else array
 
 
@@ -232,20 +252,23 @@ def _check_values(runs: list[np.ndarray], names: tuple[str, ...]) -> None:
         raise ValueError(f"every value is missing in the columns {', '.join(empty)}")
 
 
-def _on_grid(runs: list[np.ndarray], counts: list[np.ndarray]) -> Iterator[np.ndarray]:
-    """Fill gaps with rows of NaN, at most doubling the rows. A longer gap ends a run."""
+def _on_grid(runs: list[np.ndarray], counts: list[np.ndarray]) -> Iterator[tuple[int, np.ndarray]]:
+    """Fill gaps with rows of NaN, at most doubling the rows. A longer gap ends a run.
+
+    Each piece comes with the position of its run.
+    """
     gaps = np.concatenate([steps[steps > 1] for steps in counts])
     longest, room = _LONGEST_GAP, sum(map(len, runs))
     while (gaps[gaps <= longest] - 1).sum() > room:
         longest //= 2
-    for run, steps in zip(runs, counts, strict=True):
+    for i, (run, steps) in enumerate(zip(runs, counts, strict=True)):
         cuts = np.flatnonzero(steps > longest) + 1
         for start, stop in zip([0, *cuts], [*cuts, len(run)], strict=True):
             inside = steps[start : stop - 1]
             if inside.max(initial=1) == 1:
-                yield run[start:stop] if len(cuts) else run
+                yield i, run[start:stop] if len(cuts) else run
                 continue
             rows = np.r_[0, np.cumsum(inside)].astype(int)
             filled = np.full((rows[-1] + 1, run.shape[1]), np.nan)
             filled[rows] = run[start:stop]
-            yield filled
+            yield i, filled

@@ -22,7 +22,7 @@ def test_every_kind_of_table_may_have_a_footer(file, system, footer, delimiter):
     assert_array_equal(system(source, "1 2").B, numbers)
     recording = jaxou.read_recording(source.path, dt=1)
     assert_array_equal(recording.runs, [numbers])
-    assert recording.notes[0] == "line 4 is taken for a footer, and not for a sample"
+    assert recording.notes[0].startswith("line 4 is taken for a footer, and not for a sample")
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def test_the_summary(file):
     ("options", "message"),
     [
         ({}, "interval with dt=, or name the column with time="),
-        ({"time": "clock"}, "with several tracks, use track="),
+        ({"time": "clock"}, "If the column cell tells tracks apart, use track="),
         ({"time": "clock", "dt": 1}, "give dt or time, not both"),
         ({"dt": -1}, "dt must be positive"),
         ({"dt": 1, "columns": []}, "list of columns is empty"),
@@ -75,7 +75,9 @@ def test_the_summary(file):
     ],
 )
 def test_messages_name_the_arguments_of_python(file, options, message):
-    path = file(FRAME.assign(clock=np.tile(T, 2)).to_csv(index=False)).path
+    path = file(
+        FRAME.assign(clock=np.tile(T, 2), cell=np.repeat([7, 3], 20)).to_csv(index=False)
+    ).path
     with pytest.raises(ValueError, match=message):
         jaxou.read_recording(path, **options)
 

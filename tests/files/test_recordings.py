@@ -260,7 +260,7 @@ FAULTS = [
     (TIMED.to_csv() + '10,"1,5",2\n', {}, "the decimal mark elsewhere"),
     (TIMED.to_csv() + "10,inf,2\n", {}, "row 41 of the data is infinite in the column a"),
     (TIMED.to_csv() + ",1,2\n", {}, "row 41 of the data has no time"),
-    (TIMED.to_csv() + "0,1,2\n", {}, "row 41 of the data has 0 after 9.75.*--track"),
+    (TIMED.to_csv() + "0,1,2\n", {}, "row 41 of the data has 0 after 9.75. Sort the rows"),
     (FRAME.set_index(DAYS).to_csv() + "2024-02-30,1,2", {}, "line 42, .*not a date"),
     (FRAME[:12].set_index(MONTHS[:12].strftime("%d/%m/%Y")).to_csv(), {}, "day or the month"),
     ("a,b\n", {"dt": 1}, "no numbers"),

@@ -229,9 +229,9 @@ def test_a_duration_as_dt(dt):
             FRAME.assign(time=T % 5),
             None,
             None,
-            'row 21 of the data has 0 after 4.75.*column "track"',
+            'row 21 of the data has 0 after 4.75.*column "run"',
         ),
-        (FRAME.assign(time=T, run=[1, None] * 30), None, None, "row 2 of the data has no track"),
+        (FRAME.assign(run=[1, None] * 30), 1, None, "row 2 of the data has no track"),
         (
             FRAME.assign(date=["2024-01-01"] * 59 + ["soon"]),
             None,

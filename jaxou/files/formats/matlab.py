@@ -15,6 +15,7 @@ from jaxou.files import limits
 from jaxou.files.formats.variables import Variable, Variables, refused
 from jaxou.files.limits import RefusedError
 
+_OPAQUE = "string, table, datetime or other object"
 _NUMERIC = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
@@ -33,14 +34,27 @@ def classic(file: IO[bytes]) -> Variables:
             raise RefusedError(_not_an_array(name, kind))
         return np.array(["".join(x.flat) for x in array.flat], object).reshape(array.shape)
 
-    file.seek(0)
-    return {
-        name: refused(_not_an_array(name, kind))
-        if kind in ("struct", "object", "function", "opaque")
-        else Variable(shape, partial(load, name, shape, kind), kind in ("char", "cell"))
-        for name, shape, kind in scipy.io.whosmat(file, chars_as_strings=False)
-        if name != "__function_workspace__"
-    }
+    found = {}
+    for name, shape, kind in _contents(file):
+        found[name] = Variable(shape, partial(load, name, shape, kind), kind in ("char", "cell"))
+        if kind in ("struct", "object", "function", _OPAQUE):
+            found[name] = refused(_not_an_array(name, kind))._replace(is_text=kind == _OPAQUE)
+    return {name: x for name, x in found.items() if name != "__function_workspace__"}
+
+
+def _contents(file: IO[bytes]) -> list[tuple[str, tuple[int, ...], str]]:
+    """List the name, the shape and the class of each variable."""
+
+    def listed(part: IO[bytes]) -> list[tuple[str, tuple[int, ...], str]]:
+        part.seek(0)
+        with contextlib.suppress(TypeError):  # SciPy fails on a variable that has no shape
+            return [*scipy.io.whosmat(part, chars_as_strings=False)]
+        return []
+
+    if whole := listed(file):
+        return whole
+    parts = scipy.io.matlab.varmats_from_mat(file)
+    return [x for name, part in parts for x in listed(part) or [(name, (), _OPAQUE)]]
 
 
 @contextlib.contextmanager

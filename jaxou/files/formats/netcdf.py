@@ -3,6 +3,7 @@
 xarray is not used: it loads every coordinate, of any size, and follows links to other files.
 """
 
+import collections
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -55,18 +56,39 @@ def hierarchical(path: Path) -> Iterator[Variables]:
     with h5py.File(path, "r", locking="best-effort") as file:
         items, variables = hdf5.walk(file), {}
         paths = {x.id: name for name, x in reversed(items.items()) if isinstance(x, h5py.Dataset)}
+        dimensions, lengths = {}, collections.Counter[str]()
+        for name, item in items.items():
+            if isinstance(item, h5py.Dataset) and _ONLY_A_DIMENSION not in _bytes(item, "NAME"):
+                scales = item.attrs.get("DIMENSION_LIST", ())
+                dims = tuple(paths.get(file[x[0]].id, "") if len(x) else "" for x in scales)
+                dimensions[name] = dims = (paths[item.id],) if item.is_scale else dims
+                for dim, n, most in zip(dims, item.shape or (), item.maxshape or (), strict=False):
+                    lengths[dim] = max(lengths[dim], n * (bool(dim) and most is None))
         for name, item in items.items():
             if isinstance(item, str):
                 variables[name] = refused(item)
-            if not isinstance(item, h5py.Dataset) or _ONLY_A_DIMENSION in _bytes(item, "NAME"):
+            if name not in dimensions:
                 continue
-            scales = item.attrs.get("DIMENSION_LIST", ())
-            dims = tuple(paths.get(file[x[0]].id, "") if len(x) else "" for x in scales)
-            dims = (paths[item.id],) if item.is_scale else dims
             dtype = np.dtype(object) if hdf5.is_text(item) and item.dtype != "S1" else item.dtype
             load = partial(hdf5.load, item)
-            variables[name] = _variable(load, item.shape or (), dtype, dims, item.attrs)
+            x = _variable(load, item.shape or (), dtype, dimensions[name], item.attrs)
+            variables[name] = _with_every_record(x, lengths)
         yield variables
+
+
+def _with_every_record(x: Variable, lengths: Mapping[str, int]) -> Variable:
+    """Add the missing values where a variable ends before the others on an unlimited dimension."""
+    if len(x.dims) != len(x.shape):
+        return x
+    shape = tuple(max(n, lengths[dim]) for dim, n in zip(x.dims, x.shape, strict=True))
+
+    def load() -> np.ndarray:
+        limits.check_size(shape)
+        array = np.full(shape, "", object) if x.is_text else np.full(shape, np.nan)
+        array[tuple(map(slice, x.shape))] = x.load().reshape(x.shape)
+        return array
+
+    return x if shape == x.shape else x._replace(shape=shape, load=load)
 
 
 def _bytes(item: Any, attribute: str) -> bytes:
@@ -106,16 +128,35 @@ def _unpacked(stored: np.ndarray, attributes: Mapping[str, Any], is_netcdf: bool
         missing |= np.isin(stored, marks)
     low, high = attributes.get("valid_range", (None, None))
     low, high = attributes.get("valid_min", low), attributes.get("valid_max", high)
+    packing = {
+        name: np.ravel(attributes[name])[0]
+        for name in ("scale_factor", "add_offset")
+        if name in attributes
+    }
+    bounds = [None if x is None else np.ravel(x)[0] for x in (low, high)]
+    kinds = {x.dtype.str[1:] for x in bounds if x is not None}
+    is_packed = not packing or kinds <= {stored.dtype.str[1:]}
     if stored.dtype.kind == "i" and attributes.get("_Unsigned") in ("true", b"true"):
         unsigned = stored.dtype.str.replace("i", "u")
         stored = stored.view(unsigned)
-        low, high = (x if x is None else np.asarray(x).astype(unsigned) for x in (low, high))
-    for bound, outside in [(low, np.less), (high, np.greater)]:
-        if bound is not None:
-            missing |= outside(stored, np.ravel(bound)[0])
+        bounds = [x.astype(unsigned) if x and x.dtype.kind == "i" else x for x in bounds]
+    invalid = _outside(stored, bounds, 0)
     values = stored.astype(float, copy=False)
     for name, apply in [("scale_factor", np.multiply), ("add_offset", np.add)]:
-        if name in attributes:
-            apply(values, float(np.ravel(attributes[name])[0]), out=values)
-    values[missing] = np.nan
+        if name in packing:
+            apply(values, float(packing[name]), out=values)
+    if not is_packed:
+        # A range of the scale factor's type is in unpacked units. One of a third type could be in
+        # either, and the reading that keeps more values is taken.
+        slack = abs(float(packing.get("scale_factor", 1))) / 2 * (stored.dtype.kind != "f")
+        unpacked = _outside(values, bounds, slack)
+        is_declared = kinds <= {x.dtype.str[1:] for x in packing.values()}
+        if is_declared or (unpacked & ~missing).sum() < (invalid & ~missing).sum():
+            invalid = unpacked
+    values[missing | invalid] = np.nan
     return values
+
+
+def _outside(values: np.ndarray, bounds: list[Any], slack: float) -> np.ndarray:
+    low, high = (np.nan if x is None else np.float64(x) for x in bounds)
+    return (values < low - slack) | (values > high + slack)

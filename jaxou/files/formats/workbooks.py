@@ -1,5 +1,6 @@
 """Read the cells of one sheet of an .xlsx workbook. Formulas are never evaluated."""
 
+import bisect
 import contextlib
 import datetime
 import io
@@ -10,6 +11,8 @@ from typing import Any
 
 import openpyxl
 from openpyxl.cell.read_only import EMPTY_CELL
+from openpyxl.utils import column_index_from_string
+from openpyxl.utils.datetime import to_excel
 
 from jaxou.files import limits
 from jaxou.files.formats.variables import choose
@@ -33,7 +36,7 @@ def read(archive: zipfile.ZipFile, source: Source, usual: str) -> list[Row]:
         stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
         rows, unsaved = [], set()
         for line, cells in _cells(sheets[name]):
-            words = [_as_text(cell.value) for cell in cells]
+            words = [_as_text(_value(cell, book.epoch)) for cell in cells]
             if any(words) and not is_remark(words):
                 rows.append(Row(line, words))
             unsaved |= {
@@ -42,6 +45,7 @@ def read(archive: zipfile.ZipFile, source: Source, usual: str) -> list[Row]:
                 if cell is not EMPTY_CELL and cell.data_type == "n"
                 if cell.value is None or (stale and cell.value == 0)
             }
+        _fill_merged(rows, zipfile.ZipFile(io.BytesIO(parts)).read(sheets[name]._worksheet_path))
     if unsaved:
         _check_formulas(parts, name, unsaved)
     return rows
@@ -91,6 +95,28 @@ def _check_formulas(parts: bytes, name: str, unsaved: set[tuple[int, int]]) -> N
                         f"the formula in {cell.coordinate} has no saved result; open the workbook "
                         "in a spreadsheet, recalculate it and save it"
                     )
+
+
+def _fill_merged(rows: list[Row], sheet: bytes) -> None:
+    """Repeat a cell that is merged with those below it in each of their rows that has numbers."""
+    lines, filled = [row.line for row in rows], dict[int, int]()
+    merged = re.findall(rb'mergeCell ref="([A-Z]{1,3})(\d+):[A-Z]+(\d+)"', sheet)
+    for top, bottom, letters in sorted((int(a), int(b), x) for x, a, b in merged):
+        j, first = column_index_from_string(letters.decode()) - 1, bisect.bisect_left(lines, top)
+        if lines[first : first + 1] == [top] and top > filled.get(j, 0):
+            filled[j] = bottom
+            for row in rows[first + 1 : bisect.bisect(lines, bottom)]:
+                if j < len(row.cells) and Exact in map(type, row.cells):
+                    row.cells[j] = rows[first].cell(j)
+
+
+def _value(cell: Any, epoch: datetime.datetime) -> object:
+    """Return a cell's value. A time of day past 24 hours is a duration, and no date in 1900."""
+    value = cell.value
+    is_early = isinstance(value, datetime.datetime) and value.year <= epoch.year + 1
+    if is_early and not re.search(r"[dy]", re.sub(r"\[.*?\]", "", cell.number_format.lower())):
+        return datetime.timedelta(milliseconds=round(86400e3 * to_excel(value, epoch)))
+    return value
 
 
 def _as_text(value: object) -> str:

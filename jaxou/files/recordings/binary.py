@@ -1,8 +1,10 @@
 """Read a recording from the named arrays of a binary file."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,20 +14,23 @@ from jaxou.files import limits
 from jaxou.files.formats import variables
 from jaxou.files.formats.variables import Variable, Variables
 from jaxou.files.limits import RefusedError
+from jaxou.files.recordings.layout import loose_kind
 from jaxou.files.source import Source
-from jaxou.recordings import dates
+from jaxou.files.text.outline import commonest
+from jaxou.recordings import axes, dates
+from jaxou.recordings.cells import CellKind
 from jaxou.recordings.columns import (
-    CellKind,
     ColumnChoice,
     ColumnNames,
     RecordedColumn,
     choose,
     is_run_name,
     is_time_name,
+    listed,
     unit_in,
     words_of,
 )
-from jaxou.recordings.runs import SampleTable
+from jaxou.recordings.table import SampleTable
 
 _PEEK = 1000
 
@@ -46,7 +51,7 @@ def from_variables(found: Variables, source: Source, choice: ColumnChoice) -> Sa
     stored = first.load() if main is not None else None
     shape = first.shape if stored is None else stored.shape
     clocks = [x for k, x in group.items() if k in labels and _is_clock(k, x, choice)]
-    axes = _Axes(shape, first.dims, clocks, wide=main is not None)
+    order = _Axes(shape, first.dims, clocks)
 
     loaders: list[tuple[str, Variable, Callable[[], np.ndarray]]] = []
     matrix = None
@@ -55,93 +60,141 @@ def from_variables(found: Variables, source: Source, choice: ColumnChoice) -> Sa
             for heading, field in _fields(name, stored[name].reshape(stored.size, -1)):
                 loaders.append((heading, Variable((), field.view), field.view))
     elif stored is not None:
-        matrix = axes.rows(variables.numbers(stored, main or "it"))
-        names = axes.names(found) or [main or ""] * (matrix.shape[1] == 1) or [""] * matrix.shape[1]
+        matrix = order.rows(variables.numbers(stored, main or "it"))
+        names = (
+            order.names(found) or [main or ""] * (matrix.shape[1] == 1) or [""] * matrix.shape[1]
+        )
         loaders += [(name, first, x.view) for name, x in zip(names, matrix.T, strict=True)]
-    asked, others = {word for listed in choice[:3] for word in _words(listed)}, []
+    asked, others = {word for given in choice[:3] for word in _words(given)}, []
     for name, x in group.items():
-        if name != main and (name in labels or name in data) and axes.fits(x):
-            loaders.append((name, x, functools.partial(axes.spread, x)))
+        if name != main and (name in labels or name in data) and order.fits(x):
+            loaders.append((name, x, functools.partial(order.spread, x)))
         elif name != main and name.casefold() in asked:
             raise RefusedError(
-                f"{name} of shape {x.shape} is not a column of {axes.samples} samples"
+                f"{name} of shape {x.shape} is not a column of {order.samples} samples"
             )
         elif name != main and _rank(x) and not (x.is_text or (x.dims and name in labels)):
             others.append(name)
+    doubts = []
     if others and not (choice.columns or path in found):
-        axes.notes.append(f"arrays of other shapes left out: {', '.join(others[:20])}")
+        order.notes.append(f"arrays of other shapes left out: {listed(others)}")
+        doubts = [
+            f"{name} is left out, since its shape {group[name].shape} does not fit {shape}"
+            for name in others
+            if order.could_hold_samples(group[name])
+        ]
 
     columns = [_column(name, x, load, name in labels) for name, x, load in loaders]
     roles = choose(columns, choice)
-    limits.check_size((axes.runs * axes.samples, len(roles.variables)), what="its size")
+    limits.check_size((order.runs * order.samples, len(roles.variables)), what="its size")
     if matrix is None or roles.variables != [*range(matrix.shape[1])]:
-        matrix = np.empty((axes.runs * axes.samples, len(roles.variables)))
+        matrix = np.empty((order.runs * order.samples, len(roles.variables)))
         for n, j in enumerate(roles.variables):
             matrix[:, n] = variables.numbers(loaders[j][2](), columns[j].name)
+    for j in {*range(len(columns))} - {*roles.variables}:  # the file closes before they are used
+        is_skipped = choice.columns and loaders[j][0] not in labels
+        columns[j] = columns[j]._replace(
+            peek=(np.empty(0) if is_skipped else columns[j].peek()).view
+        )
     time = [_times(loaders[j][2](), columns[j]) for j in roles.time]
     keys = [loaders[j][2]() for j in roles.track]
-    keys += [np.repeat(np.arange(axes.runs), axes.samples)] * (axes.runs > 1)
-    track = pandas.Series(keys[0]).groupby(keys, sort=False).ngroup().to_numpy() if keys else None
-    return SampleTable(columns, roles, matrix, time, track, axes.notes)
+    keys = [
+        variables.strings(x) if x.dtype.kind in "OSU" else x.astype(x.dtype.newbyteorder("="))
+        for x in keys
+    ]
+    keys += [order.run_labels(found)] if order.runs > 1 else []
+    return SampleTable(columns, roles, matrix, time, keys, order.notes, doubts=doubts)
 
 
 class _Axes:
     """This tells which axes of the data number the runs, the samples and the variables."""
 
     def __init__(
-        self, shape: tuple[int, ...], dims: tuple[str, ...], clocks: list[Variable], wide: bool
+        self, shape: tuple[int, ...], dims: tuple[str, ...], clocks: list[Variable]
     ) -> None:
         self.dims, self.shape, self.notes = dims, shape, list[str]()
         long = [i for i, n in enumerate(shape) if n > 1]
         long = [0, 1, 2] if len(shape) == 3 and not dims else long
-        if not 0 < len(long) <= 3:
-            raise RefusedError(
-                f"a recording has the shape (samples, N) or (runs, samples, N), not {shape}"
-            )
-        names = [dim.rpartition("/")[2] for dim in dims] or [""] * len(shape)
-        timed = [i for i in long if is_time_name(names[i])]
+        self.titles = [dim.rpartition("/")[2] for dim in dims] or [""] * len(shape)
+        names = [self.titles[i] for i in long]
+        timed = [i for i in long if is_time_name(self.titles[i])]
         for clock in clocks:
-            timed += [i for i in long if names[i] and clock.dims == (dims[i],)]
+            timed += [i for i in long if self.titles[i] and clock.dims == (dims[i],)]
             timed += [i for i in long if not clock.dims and shape[i] == math.prod(clock.shape)]
-        unnamed = [i for i in long if not is_run_name(names[i])] or long
-        self.time = timed[0] if timed else unnamed[-2:][0]
+        time = long.index(timed[0]) if timed else axes.time_by_order(names) if long else None
+        if time is None:
+            raise RefusedError(
+                f"it is not clear which of the dimensions {names} is time; name it 'time'"
+                if any(names)
+                else f"a recording has the shape (samples, N) or (runs, samples, N), not {shape}"
+            )
         if not timed and len(long) == 2 and shape[long[1]] >= 10 * shape[long[0]]:
-            self.time = long[1]
+            time = 1
             self.notes.append(f"the samples are taken to run along the last axis of {shape}")
-        others = sorted((i for i in long if i != self.time), key=lambda i: i in unnamed)
-        has_runs = len(others) == 2 or (others and (others[0] not in unnamed or not wide))
-        self.run = others.pop(0) if has_runs else None
-        self.variable = others[0] if others else None
-        self.samples, self.runs = shape[self.time], 1 if self.run is None else shape[self.run]
+        self.time, self.run = long[time], [long[k] for k in axes.run_axes(names, time)]
+        self.variable = [i for i in long if i != self.time and i not in self.run]
+        self.samples, self.runs = shape[self.time], math.prod(shape[i] for i in self.run)
+        if not timed and self.runs > self.samples:
+            self.notes.append(f"the shape {shape} is taken for {self.runs:,} short runs")
+        if self.variable[1:]:
+            along = " and ".join(self.titles[i] or f"axis {i}" for i in self.variable)
+            self.notes.append(
+                f"each cell along {along} is a variable; a dimension of runs must be named 'run'"
+            )
 
     def rows(self, array: np.ndarray) -> np.ndarray:
         """Rearrange the array to the shape (runs × samples, N)."""
-        front = [i for i in (self.run, self.time) if i is not None]
+        front = [*self.run, self.time]
         return np.moveaxis(array, front, range(len(front))).reshape(self.runs * self.samples, -1)
 
     def names(self, found: Variables) -> list[str] | None:
-        if self.variable is None or not self.dims:
+        if not self.variable or not all(self.titles[i] for i in self.variable):
             return None
-        return variables.labels_along(found, self.dims[self.variable])
+        if len(self.variable) == 1:
+            return variables.labels_along(found, self.dims[self.variable[0]])
+        return axes.cell_names({self.titles[i]: self._along(found, i) for i in self.variable})
+
+    def run_labels(self, found: Variables) -> Any:
+        """Label each row by its run's coordinates, or by its number if they do not tell it."""
+        cells = itertools.product(*(self._along(found, i) for i in self.run))
+        labels: list[Any] = [*map(axes.run_label, cells)]
+        if all(re.fullmatch(r"0|-?[1-9]\d*", str(x)) for x in labels):
+            labels = [*map(int, labels)]
+        labels = labels if len({*labels}) == self.runs else [*range(self.runs)]
+        return pandas.Categorical.from_codes(np.repeat(range(self.runs), self.samples), labels)
+
+    def _along(self, found: Variables, i: int) -> Sequence[Any]:
+        labels = variables.labels_along(found, self.dims[i]) if self.dims else None
+        return labels or range(self.shape[i])
+
+    def could_hold_samples(self, x: Variable) -> bool:
+        if x.dims and self.dims:
+            return self.dims[self.time] in x.dims or is_time_name(x.dims[0].rstrip("_0123456789"))
+        return 2 * max(x.shape) >= self.samples
 
     def fits(self, x: Variable) -> bool:
         """Whether it has a value for each time, or for each time of each run."""
         if x.dims and self.dims:
             own = {dim for dim, n in zip(x.dims, x.shape, strict=True) if n > 1}
-            runs = set() if self.run is None else {self.dims[self.run]}
-            return own - runs == {self.dims[self.time]}
+            return own - {self.dims[i] for i in self.run} == {self.dims[self.time]}
         return [n for n in x.shape if n > 1] in ([self.samples], [self.runs, self.samples])
 
     def spread(self, x: Variable) -> np.ndarray:
         """Repeat a vector for each run, so that it has a value for each row."""
         array = np.asarray(x.load())
         if x.dims and self.dims:
-            array = np.moveaxis(array, x.dims.index(self.dims[self.time]), -1)
+            front = [self.dims[i] for i in (*self.run, self.time)]
+            own = [x.dims.index(dim) for dim in front if dim in x.dims]
+            sizes = [self.shape[self.dims.index(dim)] for dim in front]
+            present = [n if dim in x.dims else 1 for dim, n in zip(front, sizes, strict=True)]
+            array = np.broadcast_to(
+                np.moveaxis(array, own, range(len(own))).reshape(present), sizes
+            )
         return np.broadcast_to(array.reshape(-1, self.samples), (self.runs, self.samples)).ravel()
 
 
-def _words(listed: ColumnNames) -> set[str]:
-    return {word.strip().casefold() for word in words_of(listed)} - {""}
+def _words(given: ColumnNames) -> set[str]:
+    return {word.strip().casefold() for word in words_of(given)} - {""}
 
 
 def _labels(group: Variables, choice: ColumnChoice) -> set[str]:
@@ -149,7 +202,7 @@ def _labels(group: Variables, choice: ColumnChoice) -> set[str]:
     named = _words(choice.time) | _words(choice.track)
     marked = {name for x in group.values() for name in x.attributes.get("coordinates", "").split()}
     marked |= {x.attributes["bounds"] for x in group.values() if "bounds" in x.attributes}
-    return {
+    labels = {
         name
         for name, x in group.items()
         if x.is_text
@@ -157,8 +210,14 @@ def _labels(group: Variables, choice: ColumnChoice) -> set[str]:
         or " since " in x.attributes.get("units", "")
         or [dim.rpartition("/")[2] for dim in x.dims] == [name]
         or name.casefold() in named
-        or ((is_time_name(name) or is_run_name(name)) and sum(n > 1 for n in x.shape) < 3)
+        or (is_time_name(name) and sum(n > 1 for n in x.shape) < 3)
         if name.casefold() not in _words(choice.columns)
+    }
+    rest = {k for k, x in group.items() if k not in labels and _rank(x)}
+    tracks = {k for k in rest if is_run_name(k) and sum(n > 1 for n in group[k].shape) < 3}
+    # An array called `trajectory` is the data if there is no other.
+    return labels | {
+        k for k in tracks if rest - tracks and k.casefold() not in _words(choice.columns)
     }
 
 
@@ -172,7 +231,7 @@ def _rank(x: Variable) -> int:
     """Count the axes of an array, apart from those of length 1 and those that number runs."""
     dims = x.dims or [""] * len(x.shape)
     pairs = zip(x.shape, dims, strict=True)
-    return sum(n > 1 and not is_run_name(dim.rpartition("/")[2]) for n, dim in pairs)
+    return sum(n > 1 and not axes.is_run_dimension(dim.rpartition("/")[2]) for n, dim in pairs)
 
 
 def _main(
@@ -219,8 +278,12 @@ def _column(name: str, x: Variable, load: Callable[[], Any], is_label: bool) -> 
     if is_label or not x.dims:
         stored = peek().dtype.kind
         if stored in "OSU":
-            kind = dates.kind_of(variables.strings(peek()[:1])[0])
-        elif stored in "Mm" or " since " in (unit or ""):
+            words = variables.strings(peek())
+            kind = commonest(map(loose_kind, words))
+            kind = CellKind.TEXT if kind is CellKind.EMPTY else kind
+            codes = np.unique(words, return_inverse=True)[1]
+            return RecordedColumn(name, kind, codes.view, unit)
+        if stored in "Mm" or " since " in (unit or ""):
             kind = CellKind.DATES
         elif is_label and x.dims:
             kind = CellKind.COORDINATE

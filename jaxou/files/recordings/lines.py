@@ -11,7 +11,8 @@ from jaxou.files.limits import RefusedError
 from jaxou.files.text.cells import cells_of, joined, lines_of, uncommented
 from jaxou.files.text.encoding import marked_encoding
 from jaxou.files.text.numbers import is_number
-from jaxou.recordings.columns import CellKind, RecordedColumn
+from jaxou.recordings.cells import CellKind
+from jaxou.recordings.columns import RecordedColumn
 
 BLOCK = 2**21
 """This many characters are read at once."""

@@ -2,8 +2,9 @@
 
 import dataclasses
 import os
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,11 @@ import numpy as np
 from jaxou.files import limits
 from jaxou.files.source import Source
 from jaxou.recordings import clock
-from jaxou.recordings.columns import CellKind, ColumnChoice, ColumnNames
+from jaxou.recordings.cells import CellKind
+from jaxou.recordings.columns import ColumnChoice, ColumnNames, is_doubtful, listed
 from jaxou.recordings.recording import Recording, assemble
-from jaxou.recordings.runs import SampleTable, split_runs
-
-_PLACEHOLDERS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
+from jaxou.recordings.runs import Run, split_runs
+from jaxou.recordings.table import SampleTable, month_by_month
 
 
 def read_recording(
@@ -71,22 +72,38 @@ def read_recording(
 
 def read_source(source: Source, choice: ColumnChoice, dt: Any = None) -> Recording:
     """Read the recording, with a note on each choice that the user did not make."""
+    runs, notes = read_runs(source, choice, dt)
+    try:
+        recording = assemble(runs, dt)
+    except ValueError as error:
+        raise ValueError(f"{source}: {error}") from None
+    return dataclasses.replace(recording, notes=notes + recording.notes)
+
+
+def read_runs(
+    source: Source, choice: ColumnChoice, dt: Any = None
+) -> tuple[list[Run], tuple[str, ...]]:
+    """Read the runs, which are not yet checked, and the notes."""
     try:
         if source.decimal not in (None, ".", ","):
             raise ValueError(f"the decimal mark must be . or , and not {source.decimal!r}")
-        table = _without_empty_columns(_table(source, choice), choice)
-        if not table.time and dt is None:
+        table = _without_empty_columns(month_by_month(_table(source, choice), choice), choice)
+        if not table.time and dt is None and not table.step:
             raise ValueError(
                 "no column of times was found; give the sampling interval with "
                 f"{choice.option('dt')}, or name the column with {choice.option('time')}"
             )
         runs = split_runs(table, choice, dt is not None)
-        recording = assemble(runs, dt)
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
-    _check_placeholders(table.values, recording.names)
     notes = (*table.notes, *_choices(table, choice, runs[0].times is not None))
-    return dataclasses.replace(recording, notes=notes)
+    if not table.time and dt is None and table.step:
+        step, unit = table.step
+        runs = [x._replace(times=step * np.arange(len(x.values)), unit=unit) for x in runs]
+        notes += (f"the step of {step:g} is taken from the settings above the table",)
+    for doubt in (*table.doubts, *_placeholders(table), *_left_out(table, choice)):
+        warnings.warn(doubt, stacklevel=1)
+    return runs, notes
 
 
 def _table(source: Source, choice: ColumnChoice) -> SampleTable:
@@ -116,28 +133,44 @@ def _without_empty_columns(table: SampleTable, choice: ColumnChoice) -> SampleTa
     return table._replace(values=values[:, kept], roles=roles)
 
 
-def _check_placeholders(values: np.ndarray, names: tuple[str, ...]) -> None:
-    """Archives often mark a missing value with -999, far below the others."""
-    for name, column, least in zip(names, values.T, np.fmin.reduce(values), strict=True):
-        if np.isclose(least, _PLACEHOLDERS, rtol=1e-7).any():
-            others = column[column > least]
-            if others.size and others.min() - least > np.ptp(others):
-                warnings.warn(
-                    f"the column {name} has {least:g}, far from its other values. If that marks a "
-                    "missing value, replace it with NaN or an empty cell",
-                    stacklevel=1,
-                )
+def _placeholders(table: SampleTable) -> Iterator[str]:
+    """Warn of a number such as −999 far from the others, which often marks a missing value."""
+    names = table.names(table.roles.variables)
+    for sign, extreme in [(-1, np.fmin), (1, np.fmax)]:
+        for n, end in enumerate(extreme.reduce(table.values)):
+            if re.fullmatch(r"-?(99+(\.9+)?|9\.9+)", f"{end:.7g}"):
+                column = sign * table.values[:, n]
+                others = column[column < sign * end]
+                if others.size and sign * end - others.max() > np.ptp(others):
+                    yield (
+                        f"the column {names[n]} has {end:g}, far from its other values. If that "
+                        "marks a missing value, replace it with NaN or an empty cell"
+                    )
+
+
+def _left_out(table: SampleTable, choice: ColumnChoice) -> Iterator[str]:
+    """Warn of columns that their headings kept out, if their numbers look like a variable's."""
+    unused = [] if choice.columns else _unused(table)
+    if doubtful := [j for j in unused if is_doubtful(table.columns, table.roles, j)]:
+        yield (
+            f"{listed(table.names(doubtful))} is left out for its heading, but its numbers go up "
+            f"and down. To fit it, name all the variables with {choice.option('columns')}"
+        )
+
+
+def _unused(table: SampleTable) -> list[int]:
+    variables, time, track = table.roles
+    return sorted({*range(len(table.columns))} - {*variables, *time, *track})
 
 
 def _choices(table: SampleTable, choice: ColumnChoice, is_timed: bool) -> list[str]:
-    columns, (variables, time, track) = table.columns, table.roles
+    columns, (_, time, track) = table.columns, table.roles
     notes = []
     if is_timed and not choice.time:
         notes.append(f"the times are in {', '.join(table.names(time))}")
     if track and not choice.track:
         notes.append(f"the tracks are in {', '.join(table.names(track))}")
-    unused = [j for j in range(len(columns)) if j not in {*variables, *time, *track}]
-    unused = [j for j in unused if columns[j].name or columns[j].kind is not CellKind.EMPTY]
+    unused = [j for j in _unused(table) if columns[j].name or columns[j].kind is not CellKind.EMPTY]
     if unused and not choice.columns:
-        notes.append(f"columns left out: {', '.join(table.names(unused))}")
+        notes.append(f"columns left out: {listed(table.names(unused))}")
     return notes

@@ -1,37 +1,31 @@
 """Read a recording from text or a sheet block by block, keeping only the wanted numbers."""
 
-import functools
+import bisect
+import collections
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import IO, Any
 
 import numpy as np
 import pandas
+from pandas.api.types import union_categoricals
 
 from jaxou.files import limits
 from jaxou.files.limits import RefusedError
+from jaxou.files.recordings import preamble
+from jaxou.files.recordings.layout import Layout, loose_kind
 from jaxou.files.recordings.lines import LineCleaner, blocks, decoded
 from jaxou.files.source import Source
-from jaxou.files.text.cells import Row, cells_of, joined, lines_of, uncommented
-from jaxou.files.text.delimiters import find_delimiters
-from jaxou.files.text.footers import LABELLED_LINE, footer_length
-from jaxou.files.text.numbers import Exact, decimal_mark, is_number, to_number
-from jaxou.files.text.outline import Outline, commonest, find_outline, kind_of
+from jaxou.files.text.cells import Row, cells_of, joined, lines_of
+from jaxou.files.text.footers import LABELLED_LINE
+from jaxou.files.text.numbers import Exact, decimal_mark
 from jaxou.recordings import dates
-from jaxou.recordings.columns import (
-    MISSING,
-    CellKind,
-    ColumnChoice,
-    RecordedColumn,
-    choose,
-    name_of,
-    unit_in,
-)
-from jaxou.recordings.runs import SampleTable
+from jaxou.recordings.cells import MISSING, CellKind
+from jaxou.recordings.columns import ColumnChoice, choose, names_of
+from jaxou.recordings.table import SampleTable
+from jaxou.sweeping.grid.points import is_note_name
 
-_HEAD_CELLS = 20_000
-_HEAD_LINES = 2000
 _TAIL_LINES = 2000
 # Before version 3.1, pandas' default parser loses the digits after many leading zeros.
 _ROUNDS = tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1)
@@ -61,11 +55,9 @@ def _read(
 ) -> SampleTable:
     rest = blocks(file)
     head = next(rest, "").split("\n")
-    lines, comment = lines_of("\n".join(head[:_HEAD_LINES]))
-    delimiter = delimiter or find_delimiters(lines.values(), decimal)[0]
-    outline = find_outline([*_first_rows(lines, delimiter)], comment, delimiter, samples=True)
-    table = _GrowingTable(outline, lines, choice, delimiter, decimal)
-    line, held = outline.start, ["\n".join(head[outline.start - 1 :])]
+    layout = Layout(head, delimiter, decimal)
+    table = _GrowingTable(layout, choice)
+    line, held = layout.start, ["\n".join(head[layout.start - 1 :])]
     for block in rest:  # the last two blocks are held back, since a footer may start in either
         held.append(block)
         if len(held) > 2:
@@ -75,76 +67,44 @@ def _read(
     return table.finished()
 
 
-def _first_rows(lines: dict[int, str], delimiter: str) -> Iterator[Row]:
-    """Yield enough rows to tell the header and what each column holds."""
-    size = 0
-    for count, (number, line) in enumerate(lines.items()):
-        if any(cells := cells_of(uncommented(line), delimiter)):
-            yield Row(number, cells)
-        if (size := size + len(cells)) > _HEAD_CELLS and count > 200:
-            return
-
-
-def _columns(
-    outline: Outline, delimiter: str, decimal: str | None
-) -> tuple[list[RecordedColumn], str]:
-    """Describe the columns as the first rows show them, and find the decimal mark."""
-    header, body = outline.header, outline.body
-    width = max(outline.width, len(header) or (delimiter != " ") * len(body[0].cells))
-    table = [[row.cell(j) for row in body] for j in range(width)]
-    kind = functools.cache(kind_of)
-    kinds = [commonest(map(kind, cells)) for cells in table]
-    numeric = (x for j in range(width) if kinds[j] is CellKind.NUMBERS for x in table[j])
-    try:
-        mark = decimal or decimal_mark(numeric, delimiter == ";")
-    except ValueError as error:
-        raise RefusedError(str(error)) from None
-
-    def numbers(j: int) -> np.ndarray:
-        return np.array([to_number(cell, mark) for cell in table[j]], float)
-
-    names = header + [""] * (width - len(header))
-    return [
-        RecordedColumn(name, kinds[j], functools.partial(numbers, j), unit_in(name))
-        for j, name in enumerate(names)
-    ], mark
-
-
 class _GrowingTable:
     """This collects the columns in use, from one block of text after another."""
 
-    def __init__(
-        self,
-        outline: Outline,
-        head: dict[int, str],
-        choice: ColumnChoice,
-        delimiter: str,
-        decimal: str | None,
-    ) -> None:
-        columns, self.decimal = _columns(outline, delimiter, decimal)
-        self.columns, self.choice, self.roles = columns, choice, choose(columns, choice)
-        # In a single column a blank line is a missing sample, unless every other line is blank.
-        skips_blanks = len(columns) > 1 or not any(row.line + 1 in head for row in outline.body)
-        self.cleaner = LineCleaner(columns, self.roles.variables, delimiter, skips_blanks)
+    def __init__(self, layout: Layout, choice: ColumnChoice) -> None:
+        self.layout, self.choice, self.columns = layout, choice, layout.columns
+        self.roles = roles = choose(layout.columns, choice)
+        self.cleaner = LineCleaner(
+            layout.columns, roles.variables, layout.delimiter, layout.skips_blanks
+        )
         self.notes: list[str] = []
-        if outline.stray:
+        if layout.stray:
             self.notes.append(
-                f"line {outline.stray} looks like a sample, but the table is taken to start at "
-                f"line {outline.start}"
+                f"line {layout.stray} looks like a sample, but the table is taken to start at "
+                f"line {layout.start}"
             )
+        self.missing = preamble.missing_values(layout.above, layout.decimal)
         self.label = ""
         """A label such as `mean` on an earlier row shows that the last rows are no footer."""
         self.values, self.size = np.empty((0, len(self.roles.variables))), 0
         self.time: list[list[np.ndarray]] = [[] for _ in self.roles.time]
-        self.track: list[np.ndarray] = []
-        self.track_numbers: dict[tuple[str, ...], int] = {}
+        self.track: list[list[Any]] = [[] for _ in roles.track]
+        self.restarts: list[int] = []
         self.worded: set[int] = set()
         """These columns start empty and turn out to hold notes."""
+        self.counts = {
+            j: collections.Counter[CellKind]()
+            for j, (name, kind, *_) in enumerate(layout.columns)
+            if kind in (CellKind.TEXT, CellKind.EMPTY) and j not in roles.time + roles.track
+            if not (choice.columns or is_note_name(name))
+        }
+        """These estimate what the whole file holds in the columns that start with no numbers."""
 
     def add(self, block: str, first: int) -> None:
         """Read a block of text that starts at line `first` of the file."""
         self._look_for_label(block)
+        block, headers = self._without_headers(block, first)
         lines, numbers = self.cleaner.lines(block, first)
+        self.restarts += [self.size + bisect.bisect(numbers, line) for line in headers]
         if not lines:
             return
         variables, time, track = self.roles
@@ -160,8 +120,13 @@ class _GrowingTable:
         for parts, j in zip(self.time, time, strict=True):
             read = self._dates if j in dated else self._numbers
             parts.append(read(frame[j], lines, numbers))
-        if track:
-            self.track.append(self._tracks(frame[track]))
+        for labels, j in zip(self.track, track, strict=True):
+            labels.append(self._labels(frame[j]))
+        stride = 1 + len(lines) // 199
+        for line in lines[::stride] if self.counts else ():
+            cells = cells_of(line, self.cleaner.delimiter)
+            for j, counts in self.counts.items():
+                counts[loose_kind("".join(cells[j : j + 1]))] += stride
 
     def add_last(self, block: str, first: int) -> None:
         """Read the end of the file, without its footer."""
@@ -172,15 +137,14 @@ class _GrowingTable:
         rows = [
             Row(cut + n, cells) for n, x in tail.items() if any(cells := cells_of(x, delimiter))
         ]
-        margin = next(
-            j for j, x in enumerate(self.columns) if x.name or x.kind is not CellKind.EMPTY
-        )
-        labels = [next(filter(None, row.cells[: margin + 1]), "") for row in rows]
-        footer = rows[len(rows) - footer_length([self.label, "", *labels]) :]
-        for row in footer:
+        if footer := self.layout.footer(rows, self.label):
+            top = first + footer[0].line - 1
             self.notes.append(
-                f"line {first + row.line - 1} is taken for a footer, and not for a sample"
+                f"line {top} is taken for a footer, and not for a sample"
+                + ", and so is all below it" * bool(footer[1:])
             )
+            self.missing += filter(None, map(self.layout.missing_value, footer))
+            self.missing += preamble.missing_values(lines[top - first :], self.layout.decimal)
         if kept := lines[: footer[0].line - 1 if footer else None]:
             self.add("\n".join(kept), first)
 
@@ -190,9 +154,42 @@ class _GrowingTable:
         self.values.resize((self.size, self.values.shape[1]), refcheck=False)
         if short := self.cleaner.first_short_line:
             self.notes.append(f"line {short} is short; in such lines the last cells count as empty")
+        names = names_of(self.columns)
+        for j, counts in self.counts.items():
+            is_left_out = j in self.worded or j not in self.roles.variables
+            if is_left_out and 2 * counts[CellKind.NUMBERS] > counts[CellKind.TEXT]:
+                raise RefusedError(
+                    f"the column {names[j]} has both words and many numbers; empty the cells with "
+                    f"words, or name the variables with {self.choice.option('columns')}"
+                )
+        for j in self.roles.variables:
+            if self.layout.readers[j].has_met_brackets:
+                self.notes.append(f"in the column {names[j]}, numbers in brackets are negative")
+        for mark in dict.fromkeys(self.missing):
+            if (found := self.values == mark).any():
+                self.values[found] = np.nan
+                self.notes.append(f"{mark:g} stands for a missing value, as the file declares")
         time = [np.concatenate(parts) for parts in self.time]
-        track = np.concatenate(self.track) if self.track else None
-        return SampleTable(self.columns, self.roles, self.values, time, track, self.notes)
+        track = [_as_labels(union_categoricals(parts)) for parts in self.track]
+        step = preamble.step(self.layout.above, self.layout.decimal)
+        return SampleTable(
+            self.columns, self.roles, self.values, time, track, self.notes, self.restarts, step
+        )
+
+    def _without_headers(self, block: str, first: int) -> tuple[str, list[int]]:
+        """Make comments of the lines where the top of the file comes again, and number them."""
+        header = self.layout.header_line
+        keyword = preamble.keyword(header)
+        if header not in self.layout.titles or (keyword or header) not in block:
+            return block, []
+        lines, found = block.split("\n"), []
+        for i, line in enumerate(x.strip().lstrip("\ufeff") for x in lines):
+            if line in self.layout.titles:
+                lines[i] = "#"
+                found += [first + i] * (line == header)
+            elif keyword and line.startswith(keyword) and line.split() != header.split():
+                raise RefusedError(f"line {first + i} names other columns; split the file there")
+        return "\n".join(lines), found
 
     def _look_for_label(self, block: str) -> None:
         if not self.label and self.columns[0].kind in (CellKind.TEXT, CellKind.EMPTY):
@@ -202,7 +199,7 @@ class _GrowingTable:
         frame = pandas.read_csv(
             io.BytesIO("\n".join(lines).encode() + b"\n"),
             sep=self.cleaner.delimiter,
-            decimal=self.decimal,
+            decimal=self.layout.decimal,
             header=None,
             names=range(len(self.columns)),
             usecols=wanted,
@@ -221,24 +218,28 @@ class _GrowingTable:
 
     def _numbers(self, cells: Any, lines: list[str], numbers: Sequence[int]) -> np.ndarray:
         j = cells.name
+        reader = self.layout.readers[j]
         if j in self.worded:
             return np.full(len(cells), np.nan)
-        if cells.dtype.kind in "iuf":
+        if cells.dtype.kind in "iuf" and not reader.unit:
             return cells.to_numpy(float)
         codes, written = pandas.factorize(self._parse(lines, [j], [j])[j].str.strip())
-        values = ["nan" if x in MISSING else to_number(x, self.decimal) for x in written]
+        values = [*map(reader.read, written)]
         if None not in values:
             return np.array([*values, np.nan], float)[codes]
         if j in self.roles.variables and not self.choice.columns:
             before = self.values[: self.size, self.roles.variables.index(j)]
-            if not any(isinstance(x, float) for x in values) and np.isnan(before).all():
+            is_empty = self.columns[j].kind is CellKind.EMPTY and np.isnan(before).all()
+            if is_empty and np.isnan(np.array(values, float)).all():
                 self.worded.add(j)
                 return np.full(len(cells), np.nan)
         wrong = values.index(None)
         cell, line = written[wrong], numbers[int(np.argmax(codes == wrong))]
-        fault = "not a number" + " or a date" * (j in self.roles.time)
-        if is_number(cell):
-            fault = f"but the decimal mark elsewhere is {self.decimal!r}"
+        fault = reader.fault(cell)
+        if j in self.roles.time and fault == "not a number":
+            fault += " or a date"
+        elif np.isnan(self.columns[j].peek().astype(float)).all() and not self.choice.columns:
+            fault += f"; if it is no variable, name the others with {self.choice.option('columns')}"
         raise self._fault(line, j, cell, fault)
 
     def _dates(self, cells: Any, _: list[str], numbers: Sequence[int]) -> np.ndarray:
@@ -248,17 +249,21 @@ class _GrowingTable:
                 raise self._fault(numbers[int(i)], cells.name, cells.iloc[i], "not a date")
         return readings
 
-    def _tracks(self, cells: Any) -> np.ndarray:
-        groups = cells.fillna("").groupby([*cells.columns], sort=False)
-        codes = groups.ngroup().to_numpy()
-        labels = groups.head(1).itertuples(index=False)
+    def _labels(self, cells: Any) -> Any:
+        """Read a column of tracks. Among numbers, a word such as NA or None means no track."""
+        absent = MISSING if self.columns[cells.name].kind is CellKind.NUMBERS else {""}
+        codes, written = pandas.factorize(cells.fillna(""))
         # pandas writes the track 1 as 1.0 once its column has a gap.
-        keys = [tuple(re.sub(r"(?<=\d)\.0$", "", x.strip()) for x in label) for label in labels]
-        known = self.track_numbers
-        return np.array([known.setdefault(k, len(known)) if all(k) else np.nan for k in keys])[
-            codes
-        ]
+        labels = [re.sub(r"(?<=\d)\.0$", "", x.strip()) for x in written]
+        known = pandas.Index([*dict.fromkeys(x for x in labels if x not in absent)], object)
+        return pandas.Categorical.from_codes(known.get_indexer(labels)[codes], known)
 
     def _fault(self, line: int, j: int, cell: str, fault: str) -> RefusedError:
-        name = name_of(self.columns, j)
+        name = names_of(self.columns)[j]
         return RefusedError(f"line {line}, column {name} has {cell!r:.40}, {fault}")
+
+
+def _as_labels(tracks: Any) -> Any:
+    """Turn the labels of tracks into whole numbers, if they all are."""
+    is_whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", x) for x in tracks.categories)
+    return tracks.rename_categories(int) if is_whole else tracks

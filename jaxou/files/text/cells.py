@@ -32,8 +32,8 @@ def lines_of(text: str) -> tuple[dict[int, str], str]:
     for i, line in enumerate(raw):
         if i < resume:
             continue
-        if match := _COMMENT.match(line):
-            comment = comment if lines else line[match.end() :]
+        if (text := comment_in(line)) is not None:
+            comment = comment if lines else text
         elif line.strip() and not re.fullmatch(r'"?sep=."?', line.strip()):
             # A quoted cell may span several lines.
             if line.count('"') % 2 and _OPEN_QUOTE.search(line[-1000:]):
@@ -42,6 +42,11 @@ def lines_of(text: str) -> tuple[dict[int, str], str]:
                     line, resume = " ".join(raw[i : end + 1]), end + 1
             lines[i + 1] = line
     return lines, comment
+
+
+def comment_in(line: str) -> str | None:
+    """Return the text of a line that is a comment, and None for any other."""
+    return line[match.end() :] if (match := _COMMENT.match(line)) else None
 
 
 def uncommented(line: str) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Collection
 from jaxou.files.text.cells import cells_of, uncommented
 from jaxou.files.text.footers import footer_length
 from jaxou.files.text.numbers import is_number
+from jaxou.recordings.cells import marked_number
 
 
 def find_delimiters(lines: Collection[str], decimal: str | None) -> list[str]:
@@ -21,7 +22,8 @@ def find_delimiters(lines: Collection[str], decimal: str | None) -> list[str]:
     header, body = (tail[wordy[-1]], tail[wordy[-1] + 1 :]) if wordy else ("", tail)
 
     def with_numbers(delimiter: str) -> int:
-        return sum(any(map(is_number, cells_of(line, delimiter))) for line in body)
+        rows = (cells_of(line, delimiter) for line in body)
+        return sum(any(map(is_number, row)) or _all_have_units(row) for row in rows)
 
     def share_of_numbers(delimiter: str) -> float:
         cells = [cell for line in body for cell in cells_of(line, delimiter) if cell]
@@ -54,3 +56,7 @@ def find_delimiters(lines: Collection[str], decimal: str | None) -> list[str]:
         or any(re.search(r",0\d", line) for line in lines)
     )
     return [";", ","] if is_one else [",", ";"]
+
+
+def _all_have_units(cells: list[str]) -> bool:
+    return len(cells) > 1 and all(x and x.is_unit for x in map(marked_number, cells))

@@ -9,20 +9,21 @@ import collections
 import functools
 import itertools
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 from jaxou.files.limits import RefusedError
 from jaxou.files.text.cells import Row, cells_of
 from jaxou.files.text.numbers import is_counting, is_number
 from jaxou.recordings import dates
-from jaxou.recordings.columns import MISSING, CellKind, is_time_name
+from jaxou.recordings.cells import MISSING, CellKind, marked_number
+from jaxou.recordings.columns import is_time_name
 from jaxou.sweeping.grid.points import is_note_name
 
 _LETTER = re.compile(r"[^\W\d]")
 _MISTYPED = re.compile(r"[-+−]?[\d.,]+\S?[\d.,]*")
 _BRACKETED = re.compile(r"|-|\([^,]*\)|\[[^,]*\]")
-_UNIT = re.compile(r"[kmµμunp]?(s|m|V|A|N|K|Pa|Hz|g|rad)|sec|min|h|px|°C?|%|a\.?u\.?|[(\[].*|-|")
+UNIT = re.compile(r"[kmµμunp]?(s|m|V|A|N|K|Pa|Hz|g|rad)|sec|min|h|px|°C?|%|a\.?u\.?|[(\[].*|-|")
 
 
 class Outline(NamedTuple):
@@ -39,6 +40,8 @@ class Outline(NamedTuple):
     """In these columns most rows have a number or, in a recording, a date."""
     stray: int | None
     """This line, if any, stands above the body but looks like one of its rows."""
+    header_line: int
+    """This is the line of the row that holds the headings, or 0."""
 
 
 def find_outline(
@@ -64,7 +67,8 @@ def find_outline(
     alike = (
         x.line for x in above if x is not header and [*map(finder.kind, x.cells)] == finder.usual
     )
-    return Outline(names, body, start, finder.width, finder.numeric, next(alike, None))
+    stray, line = next(alike, None), header.line if header else 0
+    return Outline(names, body, start, finder.width, finder.numeric, stray, line)
 
 
 def kind_of(cell: str) -> CellKind:
@@ -88,8 +92,8 @@ class _HeaderFinder:
     ) -> None:
         self.rows, self.delimiter, self.spaces = rows, delimiter, delimiter == " "
         self.samples, self.parameters = samples, parameters
-        self.kind = functools.cache(kind_of if samples else _number_or_text)
-        last = [row for row in rows if any(map(is_number, row.cells))]
+        self.kind = functools.cache(_kind_among(rows) if samples else _number_or_text)
+        last = [row for row in rows if CellKind.NUMBERS in map(self.kind, row.cells)]
         if not last:
             raise RefusedError("it holds no numbers")
         last = last[len(last) // 2 :] if samples else last[-20:]
@@ -131,18 +135,14 @@ class _HeaderFinder:
 
     def in_comment(self, comment: str, body: list[Row]) -> list[str]:
         """Take the headings from a comment that has one for each column or names parameters."""
-        marks = [x for x in (self.delimiter, *"\t;,") if self.samples or x in comment]
+        marks = [x for x in (self.delimiter, *"\t;,") if x in comment]
         splits = [cells_of(comment.strip(" "), mark) for mark in (*marks, " ")]
         splits = [x for x in splits if not any(is_number(name) or "=" in name for name in x)]
         for names in splits:
             if len(names) == self.width:
                 return names
         for names in splits:
-            if (
-                not self.samples
-                and len(names) == self.width - 1 > 0
-                and self._lacks_first_heading(names, body)
-            ):
+            if len(names) == self.width - 1 > 0 and self._lacks_first_heading(names, body):
                 return ["", *names]
         return next((x for x in splits if self._mentions(x) >= max(len(self.numeric), 1)), [])
 
@@ -174,8 +174,12 @@ class _HeaderFinder:
 
     def _first_sample(self) -> int:
         """Find the first three rows of data in succession."""
-        rows = self.rows
-        starts = (i for i in range(len(rows)) if all(map(self._is_data, rows[i : i + 3])))
+        rows, is_indented = self.rows, self.usual[0] is CellKind.EMPTY
+
+        def is_sample(row: Row) -> bool:
+            return self._is_data(row) and not (is_indented and _starts_with_name(row))
+
+        starts = (i for i in range(len(rows)) if all(map(is_sample, rows[i : i + 3])))
         return next(starts, len(rows))
 
     def _first_with_numbers(self) -> int:
@@ -214,8 +218,7 @@ class _HeaderFinder:
             # Numbers may be headings, as in `time,1,2`, but not in a row with a typing error.
             fits = not self.spaces or len(row.cells) <= self.width
             return (
-                not row.cells[0].startswith("@")  # these are the settings of an .xvg file
-                and any(map(_LETTER.search, self._words(row)))
+                any(map(_LETTER.search, self._words(row)))
                 and (not self._numbers(row) or (row.line < top and _starts_with_name(row) and fits))
                 and (count > 2 or len(row.cells) >= self.width - 1)
             )
@@ -223,7 +226,7 @@ class _HeaderFinder:
         def merit(row: Row) -> tuple[int, ...]:
             if not self.samples:  # pandas may put the name of the index alone below the header
                 return len(row.cells) > 1 or self.width < 3, row.line
-            named = not all(map(_UNIT.fullmatch, row.cells))
+            named = not all(map(UNIT.fullmatch, row.cells))
             fits, timed = len(row.cells) <= self.width, any(map(is_time_name, row.cells))
             return len(self._words(row)), fits, row.line < top, named, timed, order * row.line
 
@@ -260,6 +263,21 @@ class _HeaderFinder:
         if not names[0] or (notes[0] and 1 in self.numeric):
             return False
         return any(j == len(names) or notes[j] for j in self.numeric)
+
+
+def _kind_among(rows: list[Row]) -> Callable[[str], CellKind]:
+    """Make a `kind_of` for which `1.5 V` is a number if the last rows are written so.
+
+    A heading such as `450 nm` then remains text.
+    """
+
+    def marks(cell: str) -> str | None:
+        found = marked_number(cell) if kind(cell) is CellKind.TEXT else None
+        return found and found.marks
+
+    kind = functools.cache(kind_of)
+    usual = {"#", *(marks(x) for row in rows[len(rows) // 2 :] for x in row.cells)} - {None}
+    return lambda cell: CellKind.NUMBERS if marks(cell) in usual else kind(cell)
 
 
 def _number_or_text(cell: str) -> CellKind:
