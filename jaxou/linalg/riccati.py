@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxou.base.status import Solution, Status, exact, first_failure, tangent_of
@@ -21,7 +22,7 @@ from jaxou.linalg import matrices as mx
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.equations.primitive import solve, solve_tangent
 from jaxou.linalg.options import EquationOptions
-from jaxou.transforms.devices import varying_like
+from jaxou.transforms.primitives import Results, define_kernel
 from jaxou.transforms.promotion import standard_promotion
 
 _MOST_STEPS = 100
@@ -56,6 +57,7 @@ def solve_riccati(equation: Riccati, start: Array, scales: Array, method: str) -
         finite derivatives, so that it cannot spoil those of items with which it shares matrices.
     """
     *matrices, start = jnp.broadcast_arrays(*equation, start)
+    scales = jnp.broadcast_to(scales[..., None, :], start[..., :1, :].shape)
     options = EquationOptions(method, stable=True)
     return _solve(options, Riccati(*matrices), *lax.stop_gradient((start, scales)))
 
@@ -69,16 +71,18 @@ class _Iterate(NamedTuple):
     """NOT_CONVERGED for the items that are still running."""
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(options: EquationOptions, equation: Riccati, start: Array, scales: Array) -> Solution:
-    (F, G, _, C), eps = equation, mx.epsilon(start)
+def _portable(*operands: Array, options: EquationOptions) -> list[Array]:
+    """The kernel in `lax`, as in native/cpu/kernels/riccati.cc."""
+    *matrices, start, scales = operands
+    equation, eps = Riccati(*matrices), mx.epsilon(start)
+    F, G, _, C = equation
 
     def columns(Z: Array, GZ: Array) -> Array:
-        """The diagonal of Zᵀ G Z. On the CPU a product is faster than a sum along the columns."""
-        return abs(mx.apply((Z * GZ).mT, jnp.ones_like(Z[..., 0])))
+        """The diagonal of Zᵀ G Z, in comparable units."""
+        return abs((Z * GZ * scales).sum(axis=-2))
 
     # A column that is truly 0 holds the round-off of the others, or what is left of the start.
-    weights = mx.diagonal(G)[..., None] * scales[..., None, :]
+    weights = mx.diagonal(G)[..., None] * scales
     least = mx.inner(weights, (256 * eps * C) ** 2 + eps**3 * start**2)[..., None]
 
     def step(old: _Iterate) -> _Iterate:
@@ -89,7 +93,7 @@ def _solve(options: EquationOptions, equation: Riccati, start: Array, scales: Ar
         Z = X - C
         GZ = matmul(G, Z)
         # The residual that is left is the quadratic term of the change.
-        left, size = columns(Z - old.Z, GZ - old.GZ) * scales, columns(Z, GZ) * scales
+        left, size = columns(Z - old.Z, GZ - old.GZ), columns(Z, GZ)
         noise = (256 * eps) ** 2 * size.sum(axis=-1, keepdims=True) + least
         settled = (left <= 4 * eps * size + noise).all(axis=-1)
         status = first_failure(
@@ -105,8 +109,20 @@ def _solve(options: EquationOptions, equation: Riccati, start: Array, scales: Ar
 
     running = jnp.full(F.shape[:-2], Status.NOT_CONVERGED, jnp.int8)
     first = _Iterate(jnp.array(0), jnp.zeros_like(F), start, matmul(G, start), running)
-    end = lax.while_loop(is_running, step, varying_like(first, (equation, start, scales)))
-    return exact(mx.choose(end.status == 0, end.X, jnp.zeros_like(F)), end.status)
+    end = lax.while_loop(is_running, step, first)
+    return [mx.choose(end.status == 0, end.X, jnp.zeros_like(F)), end.status]
+
+
+def _results(F: Array, *others: Array, options: EquationOptions) -> Results:
+    return [(F.shape[-2:], F.dtype), ((), np.int8)]
+
+
+_kernel = define_kernel("riccati", (2,) * 6, _results, _portable)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(options: EquationOptions, equation: Riccati, start: Array, scales: Array) -> Solution:
+    return exact(*_kernel(*equation, start, scales, options=options))
 
 
 @_solve.defjvp
