@@ -3,10 +3,19 @@
 import time
 from collections.abc import Callable
 
-from jax import Array
+from jax import Array, lax
 
 SWITCHES: list[Callable[[bool], object]] = []
 """A back end that can be interrupted adds a function here. Its calls fail while that is set."""
+
+
+def ballast(workspace: int) -> Array | None:
+    """An idle result for a program that works on that many numbers, so that it can be waited for.
+
+    XLA runs a program of under 1,000 operations in the calling thread, which then cannot answer
+    Ctrl-C, and it does not count what the kernels do.
+    """
+    return lax.iota("float32", 1024) ** 2 if workspace > 10**6 else None
 
 
 def wait_for(result: Array) -> None:

@@ -182,8 +182,14 @@ assert max(crowds) == 1
     assert result.returncode == 0, result.stderr
 
 
-@pytest.mark.parametrize("full_output", [False, True])
-def test_ctrl_c_stops_a_large_batch_and_leaves_the_solver_usable(full_output):
+@pytest.mark.parametrize(
+    "call",
+    [
+        'large.entropy_production(method="kronecker")',
+        'jaxou.solve_lyapunov(large.B, large.D, method="kronecker", full_output=True)',
+    ],
+)
+def test_ctrl_c_stops_a_large_batch_and_leaves_the_solver_usable(call):
     """Uninterrupted, the batch would take many minutes, and the next call would wait for it."""
     code = f"""
 import faulthandler, os, signal, threading
@@ -200,7 +206,7 @@ def interrupted(result):
 
 jaxou.base.interrupts.wait_for = interrupted
 try:
-    large.entropy_production(method="kronecker", full_output={full_output})
+    {call}
 except KeyboardInterrupt:
     print(jaxou.OUProcess([[2, -1], [-1, 2]], np.diag([10, 1])).entropy_production().round(9))
 try:

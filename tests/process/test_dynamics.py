@@ -94,6 +94,14 @@ def test_a_fast_mode_lives_on_beside_a_slow_one():
     np.testing.assert_allclose(np.diag(S), [-np.expm1(-0.08), 1e40 * np.exp(-80)], rtol=1e-13)
 
 
+@pytest.mark.slow
+def test_a_fast_mode_lives_on_beside_a_conserved_quantity():
+    B = scipy.linalg.block_diag([[0.1, -0.2], [-0.1, 0.2]], [[49, 0], [-1, 99]])
+    G = OUProcess(B, 0, conserved=[1, 1, 0, 0]).green(6)
+    slower, faster = np.exp([-6 * 49, -6 * 99])
+    np.testing.assert_allclose(G[2:, 2:], [[slower, 0], [(slower - faster) / 50, faster]], 1e-11)
+
+
 @pytest.mark.parametrize("kernel", ["chosen", "portable"])
 def test_each_entry_of_the_propagator_keeps_its_digits(kernel):
     B = np.array(

@@ -6,6 +6,7 @@ from typing import Literal, overload
 import jax.numpy as jnp
 from jax import Array
 
+from jaxou.base import interrupts
 from jaxou.base.arguments import as_operands, broadcast_batches, check_choice, square_size
 from jaxou.base.status import Solution, Status, deliver
 from jaxou.base.types import METHODS, ArrayLike, MethodName
@@ -142,7 +143,7 @@ def _evaluate(
 ) -> Array | Solution:
     check_choice("method", method, METHODS)
     axes = {"a": "nn", "b": "mm", "q": "nm" if "b" in given else "nn"}
-    solution = _program(method, discrete, *as_operands(given, axes=axes))
+    solution, _ = _program(method, discrete, *as_operands(given, axes=axes))
     explanations = _DISCRETE_EXPLANATIONS if discrete else _EXPLANATIONS
     if method == "doubling":
         where = "inside the unit circle" if discrete else "on one side of the imaginary axis"
@@ -152,7 +153,7 @@ def _evaluate(
 
 
 @program(static_argnums=(0, 1))
-def _program(method: str, discrete: bool, *matrices: Array) -> Solution:
+def _program(method: str, discrete: bool, *matrices: Array) -> tuple[Solution, Array | None]:
     """Check the shapes and solve. The check runs during tracing, so repeated calls skip it."""
     *sides, q = matrices
     named = dict(zip("ab", sides, strict=False))
@@ -164,7 +165,8 @@ def _program(method: str, discrete: bool, *matrices: Array) -> Solution:
         )
     broadcast_batches({name: m.shape[:-2] for name, m in (named | {"q": q}).items()})
     run = partial(_solve_batch, EquationOptions(method, discrete))
-    return per_device(run, (Kind(2),) * len(matrices), *matrices)
+    solution = per_device(run, (Kind(2),) * len(matrices), *matrices)
+    return solution, interrupts.ballast(16 * solution.value.size)
 
 
 def _solve_batch(options: EquationOptions, *matrices: Array) -> Solution:

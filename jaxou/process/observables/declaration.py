@@ -245,7 +245,7 @@ class Observable(Formula[Arguments, Array]):
             broadcast_batches({name: arguments[name].shape for name in "ts"})
             arguments[LAG] = standard_promotion(difference)(arguments["t"], arguments["s"])
         arguments = {name: x.astype(process.dtype) for name, x in arguments.items()}
-        solution = _program(self, method, process._operand(self, method), arguments)
+        solution, _ = _program(self, method, process._operand(self, method), arguments)
         if arguments and not full_output and _fails_throughout(process, solution):
             solution = solution._replace(status=solution.status.reshape(-1)[0])
         explanations: Mapping[Status, str] = Explanations(process, self.arguments)
@@ -314,7 +314,7 @@ def find_observable(wanted: object) -> Observable[...]:
 @program(static_argnums=(0, 1))
 def _program(
     wanted: Observable[...], method: str, process: Process, arguments: dict[str, Array]
-) -> Solution:
+) -> tuple[Solution, Array | None]:
     kinds = {name: wanted.arguments["t" if name == LAG else name] for name in arguments}
 
     def run(process: Process, arguments: dict[str, Array]) -> Solution:
@@ -324,7 +324,10 @@ def _program(
         return isolated(solve, process._broadcast())
 
     solution = per_device(run, (process._kinds(), kinds), process, arguments)
-    return solution._replace(value=solution.value == 1) if wanted.dtype is bool else solution
+    if wanted.dtype is bool:
+        solution = solution._replace(value=solution.value == 1)
+    numbers = solution.status.size * (process._workspace(wanted.name, method) + process.N)
+    return solution, interrupts.ballast(numbers + process._shared_workspace())
 
 
 def _fails_throughout(process: Process, solution: Solution) -> bool:
