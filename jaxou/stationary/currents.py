@@ -12,7 +12,6 @@ rounded, so refinement would not bring it closer to the truth, and it gets none.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -60,7 +59,7 @@ class Current(NamedTuple):
 
     @classmethod
     def of(cls, p: ScaledProcess, currents: Currents) -> "Current":
-        J = -minus_product(Wide.of(p.D), p.B_even, currents.X).rounded()
+        J = -_minus_product(Wide.of(p.D), p.B_even, currents.X).rounded()
         terms = mx.size_of_terms(p.B_even, currents.X.high)
         return cls(J, matmul(p.B_even, currents.step), terms)
 
@@ -85,25 +84,15 @@ def exact_skew(p: ScaledProcess) -> Wide:
     return Wide(high, low - low.mT).plus(-high.mT).normalized()
 
 
-def mirrored(matrix: Wide, sign: Array | int) -> Array:
+def _mirrored(matrix: Wide, sign: Array) -> Array:
     """matrix + sign · matrixᵀ, rounded to the working precision."""
     return Wide(*(m + sign * m.mT for m in matrix)).rounded()
 
 
-@jax.custom_jvp
-def minus_product(total: Wide, a: Array, b: Wide) -> Wide:
+def _minus_product(total: Wide, a: Array, b: Wide) -> Wide:
     """total − a b in twice the working precision."""
     high, low = subtract_products(total, [a], [b.high])
     return Wide(high, low - matmul(a, b.low))
-
-
-@minus_product.defjvp
-def _minus_product_jvp(
-    primals: tuple[Wide, Array, Wide], tangents: tuple[Wide, Array, Wide]
-) -> tuple[Wide, Wide]:
-    """The derivative is as precise as the value. It serves forward mode only."""
-    (_, a, b), (total, da, db) = primals, tangents
-    return minus_product(*primals), minus_product(minus_product(total, da, b), a, db)
 
 
 def solve_currents(p: ScaledProcess, direct: Array, allowed: Allowed) -> Currents:
@@ -142,7 +131,7 @@ def _advance(
         restart = direct & (largest(A - c.A) > _MOST_NOISE * largest(A))[:, 0, 0]
         X = Wide(*(mx.choose(restart, jnp.zeros_like(m), m) for m in c.X))
         source = Wide(*(mx.choose(direct, *m) for m in zip(skew, Wide.of(p.D), strict=True)))
-        return c._replace(A=A, X=X), mirrored(minus_product(source, p.B, X), sign)
+        return c._replace(A=A, X=X), _mirrored(_minus_product(source, p.B, X), sign)
 
     def has_current(c: Currents) -> Array:
         current = Current.of(p, c)

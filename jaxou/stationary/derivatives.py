@@ -15,15 +15,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxou.linalg import matrices as mx
+from jaxou.linalg import wide
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.cholesky import factor
-from jaxou.linalg.equations.compensated import Wide, subtract_products
+from jaxou.linalg.equations.compensated import Wide
 from jaxou.linalg.equations.primitive import solve
 from jaxou.linalg.options import EquationOptions, forward_tolerance
-from jaxou.stationary.currents import minus_product, mirrored
 from jaxou.transforms.tiling import redo, share, take
 
 _PASSES = 3  # one solve and two corrections
+_Gradient = Callable[[Array, Array], list[Wide]]
 
 
 class NearEquilibrium(NamedTuple):
@@ -54,12 +55,11 @@ class NearEquilibrium(NamedTuple):
     def slope(self, gradient: list[Array], change: list[Array]) -> Array:
         """The change of Φ to first order, also where the gradient's entries cancel in it."""
 
-        def exact(wide: Callable[..., list[Wide]], at: list[Array], change: list[Array]) -> Array:
-            high, low = zip(*wide(*at), strict=True)
-            rows, columns = (jnp.stack(x, 1).reshape(len(at[0]), 1, -1) for x in (high, change))
-            rest = sum(map(mx.inner, low, change))
-            start = Wide.of(jnp.reshape(rest, (-1, 1, 1)))
-            return subtract_products(start, [-rows], [columns.mT]).rounded()[:, 0, 0]
+        def exact(function: _Gradient, at: list[Array], change: list[Array]) -> Array:
+            def row(*matrices: Array) -> Array:
+                return jnp.stack(matrices, 1).reshape(len(at[0]), -1)
+
+            return wide.row_products(row(*change), jax.tree.map(row, *function(*at))).high
 
         plain = jnp.asarray(sum(map(mx.inner, gradient, change)))
         better = self._replacing(plain, exact, change)
@@ -70,8 +70,8 @@ class NearEquilibrium(NamedTuple):
     def curvature(self, plain: list[Array], change: list[Array]) -> list[Array]:
         """Improve the change of the gradient."""
 
-        def exact(wide: Callable[..., list[Wide]], at: list[Array], change: list[Array]) -> Any:
-            return jax.jvp(partial(_rounded_gradient, wide), (at,), (change,))[1]
+        def exact(function: _Gradient, at: list[Array], change: list[Array]) -> Any:
+            return jax.jvp(partial(_rounded_gradient, function), (at,), (change,))[1]
 
         return self._replacing(plain, exact, change)
 
@@ -96,8 +96,8 @@ def _terms(gradient: list[Array], change: list[Array]) -> Array:
     )
 
 
-def _rounded_gradient(wide: Callable[..., list[Wide]], at: list[Array]) -> list[Array]:
-    return [m.rounded() for m in wide(*at)]
+def _rounded_gradient(function: _Gradient, at: list[Array]) -> list[Array]:
+    return [m.rounded() for m in function(*at)]
 
 
 @partial(jax.jit, static_argnums=0)
@@ -105,15 +105,15 @@ def _wide_gradient(method: str, parity: Array | None, B: Array, D: Array) -> lis
     """The derivatives of Φ = tr(Jᵀ D⁺ J S⁺) by B and by D."""
     D, even = mx.symmetric_part(D), mx.even_part(B, parity)
     S = _lyapunov(method, B, Wide.of(D))
-    J = minus_product(Wide.of(-D), -even, S).rounded()
-    per_noise, M = factor(D).inverse, matmul(J, factor(S.high).inverse)
-    P = matmul(per_noise, M)
-    Y = _lyapunov(method, B.mT, minus_product(Wide.of(-matmul(M.mT, P) / 2), -even.mT, Wide.of(P)))
+    J = _plus_product(Wide.of(-D), even, S).high
+    M = matmul(J, factor(S.high).inverse)
+    P = matmul(factor(D).inverse, M)
+    Y = _lyapunov(method, B.mT, _plus_product(Wide.of(-matmul(M.mT, P) / 2), even.mT, Wide.of(P)))
 
-    PS = minus_product(Wide.of(jnp.zeros_like(P)), -P, S)
-    by_B = minus_product(Wide(*(mx.even_part(m, parity) for m in PS)), Y.high, S)
+    PS = _plus_product(Wide.of(jnp.zeros_like(P)), P, S)
+    by_B = _plus_product(Wide(*(mx.even_part(m, parity) for m in PS)), -Y.high, S)
     by_B = by_B.plus(-matmul(Y.low, S.high))
-    by_D = Y.plus(-P / 2).plus(-P.mT / 2).plus(-mx.symmetric_part(matmul(PS.rounded(), P.mT)) / 2)
+    by_D = Y.plus(-P / 2).plus(-P.mT / 2).plus(-mx.symmetric_part(matmul(PS.high, P.mT)) / 2)
     return [Wide(2 * high, 2 * low) for high, low in (by_B, by_D)]
 
 
@@ -121,8 +121,22 @@ def _lyapunov(method: str, B: Array, half: Wide) -> Wide:
     """Solve B X + X Bᵀ = half + halfᵀ in twice the working precision."""
 
     def correct(X: Wide, _: None) -> tuple[Wide, None]:
-        residual = mirrored(minus_product(half, B, X), 1)
+        residual = Wide(*(m + m.mT for m in _plus_product(half, -B, X))).rounded()
         step = solve(B, None, residual, EquationOptions(method)).value
         return X.plus(mx.symmetric_part(step)).normalized(), None
 
     return lax.scan(correct, Wide(0 * half.high, 0 * half.high), length=_PASSES)[0]
+
+
+@jax.custom_jvp
+def _plus_product(total: Wide, a: Array, b: Wide) -> Wide:
+    """total + a b, with a derivative that is as precise, in forward mode only."""
+    return wide.product(a, b, total)
+
+
+@_plus_product.defjvp
+def _plus_product_jvp(
+    primals: tuple[Wide, Array, Wide], tangents: tuple[Wide, Array, Wide]
+) -> tuple[Wide, Wide]:
+    (_, a, b), (total, da, db) = primals, tangents
+    return _plus_product(*primals), _plus_product(_plus_product(total, da, b), a, db)
