@@ -19,7 +19,9 @@ def plot(
         Path | None, saving.output_option(".png, .pdf or .svg [default: RESULT.png]")
     ] = None,
     variable: Annotated[str | None, typer.Option(help="Draw only this variable.")] = None,
-    x: Annotated[str | None, typer.Option("-x", help="The dimension along the x axis.")] = None,
+    x: Annotated[
+        str | None, typer.Option("-x", help="The dimension or variable on the x axis.")
+    ] = None,
     y: Annotated[
         str | None, typer.Option("-y", help="The dimension of the y axis or of the legend.")
     ] = None,

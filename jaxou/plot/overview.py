@@ -31,7 +31,8 @@ def overview(
         title += "" if result["converged"] else " (not converged)"
         return _figure(title, [partial(f, result) for f in (profiles.profile, profiles.history)])
     names = [name for name in sweeps.variables(result) if name != "residual"]
-    chosen = {x, y, *(at or {})} - {None}
+    names = [name for name in names if name != x] or names
+    chosen = {x, y, *(at or {})} & {*result.dims}
     names = [variable] if variable else [n for n in names if chosen <= {*result[n].dims}] or names
     return _figure(title, [partial(sweeps.sweep, result, name, x, y, at) for name in names])
 

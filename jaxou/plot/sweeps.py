@@ -1,6 +1,8 @@
 """Lines or a heat map from a sweep."""
 
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Mapping
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -10,16 +12,16 @@ from matplotlib.patches import Patch
 
 from jaxou.base.arguments import check_choice
 from jaxou.base.drawing import COLOURS, MISSING, axes_or_new, next_colour
-from jaxou.base.status import Status
 from jaxou.plot import style
+from jaxou.plot.slices import Slice, is_numeric, shown_slices
 
-_MOST_VALUES = 1000  # along one axis; more than a figure can show
+_UNORDERED = re.compile(r"point|profile|.*(key|seed|_index)")
 
 
 def sweep(
-    result: xarray.Dataset,
-    variable: str | None = None,
-    x: str | None = None,
+    result: xarray.Dataset | xarray.DataArray,
+    variable: str | xarray.DataArray | None = None,
+    x: str | xarray.DataArray | None = None,
     y: str | None = None,
     at: Mapping[str, float | str] | None = None,
     *,
@@ -28,125 +30,134 @@ def sweep(
     """Draw one variable of a sweep: lines if `y` has few values, and otherwise a heat map.
 
     Args:
-        variable: by default, the first observable. A complex one is drawn as its modulus.
-        x, y: the dimensions to show. By default, the longest.
+        result: the Dataset of a sweep, or one DataArray from it.
+        variable: by default, the first observable. It may be a DataArray derived from the result.
+            A complex one is drawn as its modulus.
+        x, y: the dimensions to show. By default, the longest swept ones. If x is a variable
+            instead, the one is drawn against the other, with a curve for each value of y.
         at: values at which to hold other dimensions; the nearest is taken. By default N is at
             its largest, and the rest are in the middle.
 
-    Failed points are grey, or crosses along the bottom. Only the slice that is shown is loaded.
+    A mean has a band of one standard error. Failed points are grey, or crosses along the bottom.
+    Only the slice that is shown is loaded.
     """
+    if isinstance(result, xarray.DataArray):
+        result, variable = xarray.Dataset(), result
+    variables(result)
+    if isinstance(variable, xarray.DataArray):
+        result, variable = _with(result, variable, "value")
+    if isinstance(x, xarray.DataArray):
+        result, x = (result, str(x.name)) if x.name in result.dims else _with(result, x, "x")
     variable = variable or variables(result)[0]
-    check_choice("variable", variable, variables(result))
-    data, at = result[variable], dict(at or {})
-    for dim in [*at, *filter(None, [x, y])]:
-        check_choice(f"dimension of {variable}", dim, [str(name) for name in data.dims])
-    if len({x, y, *at} - {None}) < len(at) + bool(x) + bool(y):
-        raise ValueError("x, y and the dimensions in `at` must all differ")
-    shown = _shown_dimensions(data, result["status"], x, y, at)
-    cuts: dict[Hashable, int | slice] = {
-        d: _position(data[d], at.get(str(d))) for d in data.dims if d not in shown
-    }
-    cuts |= {dim: slice(None, None, -(-data.sizes[dim] // _MOST_VALUES)) for dim in shown}
-    part = result[[variable, "status"]].isel(cuts).load()
-    part = part.sortby(numeric) if (numeric := [d for d in shown if _is_numeric(part[d])]) else part
-    data = part[variable].transpose(*shown)
-    status = part["status"].broadcast_like(data).transpose(*shown)
-    lost = (data.isnull() & (status != Status.OK)).values
-    name = "not run" if (status.values[lost] == Status.NOT_RUN).all() else "failed"
-    title = style.label(variable)
-    data, title = (abs(data), f"|{title}|") if data.dtype.kind == "c" else (data, title)
-
-    ax = axes_or_new(ax)
+    check_choice("variable", variable, [*map(str, result.data_vars)])
+    names = [variable, x] if x in result.variables and x not in result.dims else [variable]
+    for name in (name for name in names if result[name].dtype.kind not in "biufc"):
+        raise TypeError(f"{name} must hold numbers to be drawn")
+    values, *against = shown_slices(result, names, None if names[1:] else x, y, at or {})
+    data, ax = values.data, axes_or_new(ax)
     fixed = [style.setting(str(k), c.item()) for k, c in data.coords.items() if c.ndim == 0]
     ax.set_title(", ".join(fixed), fontsize="medium", wrap=True)
-    if not shown:
+    if not data.ndim:
+        error = "" if values.error is None else f" ± {values.error:.2g}"
+        text = f"{_title(data)} = {_real(data).item():.{6 if error else 10}g}{error}"
         ax.set_axis_off()
-        ax.text(0.5, 0.5, f"{title} = {data.item():.10g}", ha="center", fontsize="x-large")
+        ax.text(0.5, 0.5, text, ha="center", fontsize="x-large")
         return ax
-    if len(shown) == 1 or data.shape[1] <= len(COLOURS):
-        _lines(ax, data, title, lost, name)
+    if against or data.ndim == 1 or data.shape[1] <= len(COLOURS):
+        _lines(ax, values, *against)
     else:
-        _heat_map(ax, data, title, lost, name)
-    ax.set_xlabel(style.label(shown[0]))
-    if _is_logarithmic(data[shown[0]]):
+        _heat_map(ax, data.copy(data=_real(data)), _title(data), values.lost, values.cause)
+    along = against[0].data if against else data[data.dims[0]]
+    ax.set_xlabel(_title(along))
+    if _is_logarithmic(along):
         ax.set_xscale("log")
-    elif data[shown[0]].dtype.kind == "i":
+    elif along.dtype.kind == "i":
         ax.xaxis.set_major_locator(mpl.ticker.MaxNLocator("auto", integer=True))
     return ax
 
 
 def variables(result: xarray.Dataset) -> list[str]:
-    """The names of the variables that can be drawn, with the observables before the gradients."""
-    if not isinstance(result, xarray.Dataset) or "status" not in result:
-        raise TypeError("result must be the Dataset that a sweep returns, with its `status`")
-    names = [str(name) for name, data in result.data_vars.items() if data.dtype.kind in "fc"]
+    """The names of the variables to draw, with the observables before the gradients."""
+    if not isinstance(result, xarray.Dataset):
+        raise TypeError("result must be the Dataset that a sweep returns, or a DataArray from it")
+    skipped = {"status", *(f"{name}_error" for name in result)}
+    names = [
+        str(k) for k, x in result.data_vars.items() if x.dtype.kind in "fc" and k not in skipped
+    ]
     first = style.objective(result)
     return sorted(names, key=lambda name: (name.startswith("d_"), name != first, name))
 
 
-def _position(coordinate: xarray.DataArray, value: float | str | None) -> int:
-    values = coordinate.values
-    if value is None:
-        return int(values.argmax()) if coordinate.name == "N" else len(values) // 2
-    if not _is_numeric(coordinate):
-        check_choice(str(coordinate.name), value, values.tolist())
-        return values.tolist().index(value)
-    try:
-        return int(np.nanargmin(abs(values - float(value))))
-    except ValueError:
-        raise ValueError(f"{coordinate.name} must be held at a number, not {value!r}") from None
+def _with(result: xarray.Dataset, array: xarray.DataArray, name: str) -> tuple[xarray.Dataset, str]:
+    """Add an array as a variable. Arithmetic keeps a name, which may then be another's."""
+    name = str(array.name or name)
+    if name in result and array.variable.equals(result[name].variable):
+        return result, name
+    name += "′" * (name in result.variables or name in array.coords)
+    result = result.sel({k: x for k, x in array.coords.items() if k in result.indexes})
+    return result.assign({name: array}), name
 
 
-def _shown_dimensions(
-    data: xarray.DataArray,
-    status: xarray.DataArray,
-    x: str | None,
-    y: str | None,
-    at: Mapping[str, float | str],
-) -> list[str]:
-    """Choose the one or two dimensions to draw, unless the caller has."""
-
-    def interest(dim: Hashable) -> tuple[bool, bool, bool, int]:
-        """Rank a variable's own dimensions first, then profiles, then the longest, and N last."""
-        return dim not in status.dims, dim == "profile", dim != "N", data.sizes[dim]
-
-    free = [dim for dim in data.dims if data.sizes[dim] > 1 and dim not in (x, y, *at)]
-    free.sort(key=interest, reverse=True)
-    if x or y:
-        return [str(dim) for dim in (x or (free and free.pop(0)), y or (free and free[0])) if dim]
-    chosen = sorted(free[:2], key=data.dims.index)
-    if any(data.sizes[dim] <= len(COLOURS) or not _is_numeric(data[dim]) for dim in chosen):
-        chosen.sort(key=lambda d: (_is_numeric(data[d]), data.sizes[d]), reverse=True)
-    return [str(dim) for dim in chosen]
+def _real(data: xarray.DataArray) -> np.ndarray:
+    return abs(data.values) if data.dtype.kind == "c" else data.values.astype(float)
 
 
-def _lines(ax: Axes, data: xarray.DataArray, title: str, lost: np.ndarray, name: str) -> None:
-    x, values = _ticks(data[data.dims[0]]), data.values.reshape(len(data), -1)
-    marker, last = "o" if len(x) <= 24 else None, str(data.dims[-1])
-    for i, curve in enumerate(values.T):
-        text = style.setting(last, data[last].values[i]) if data.ndim > 1 else None
-        ax.plot(x, curve, color=next_colour(ax), marker=marker, ms=4, label=text, gid="data")
-    if lost.any():
-        where = x[lost.reshape(len(x), -1).any(axis=1)]
+def _title(data: xarray.DataArray) -> str:
+    label = style.label(str(data.name))
+    return f"|{label}|" if data.dtype.kind == "c" else label
+
+
+def _lines(ax: Axes, shown: Slice, against: Slice | None = None) -> None:
+    """Draw a curve for each value of the second dimension, against the first or a variable."""
+    data, (first, *others) = shown.data, map(str, shown.data.dims)
+
+    def curves(array: np.ndarray) -> np.ndarray:
+        return array.reshape(len(data), -1).T
+
+    values, lost = curves(_real(data)), curves(shown.lost)
+    x = np.broadcast_to(curves(_real(against.data) if against else _ticks(data[first])), lost.shape)
+    scattered = against and (_UNORDERED.fullmatch(first) or not is_numeric(data[first]))
+    look: Any = {"marker": "o" if len(data) <= 24 or scattered else None, "ms": 4, "gid": "data"}
+    scale = _colour_scale(ax, data[others[0]]) if len(values) > len(COLOURS) else None
+    for i, curve in enumerate(values):
+        text = style.setting(others[0], data[others[0]].values[i]) if others and not scale else None
+        colour = scale[i] if scale else next_colour(ax)
+        ax.plot(x[i], curve, ls="" if scattered else "-", color=colour, label=text, **look)
+        dy = None if shown.error is None else curves(shown.error)[i]
+        if against and against.error is not None:
+            ax.errorbar(x[i], curve, dy, curves(against.error)[i], "none", ecolor=colour, alpha=0.5)
+        elif dy is not None and (scattered or x.dtype.kind == "U"):
+            ax.errorbar(x[i], curve, dy, fmt="none", ecolor=colour, alpha=0.5)
+        elif dy is not None:
+            ax.fill_between(x[i], curve - dy, curve + dy, color=colour, alpha=0.25, lw=0)
+    where = np.array([*dict.fromkeys(x[lost & (x == x)])])  # a point with no x has no place
+    if where.size:
         height, bottom = np.full(len(where), 0.02), ax.get_xaxis_transform()
-        ax.plot(where, height, "x", color=MISSING, label=name, transform=bottom, clip_on=False)
-        ax.update_datalim(
-            [(where[0], 0), (where[-1], 0)] if x.dtype.kind != "U" else [], updatey=False
+        ax.plot(
+            where, height, "x", color=MISSING, label=shown.cause, transform=bottom, clip_on=False
         )
-    if data.ndim > 1 or lost.any():
-        wide = max(map(len, ax.get_legend_handles_labels()[1])) > 25  # it would hide the lines
-        if wide:
-            ax.legend(
-                fontsize="x-small", loc="upper center", bbox_to_anchor=(0.5, -0.2), frameon=False
-            )
-        else:
-            ax.legend(fontsize="x-small")
+        ends = [(where.min(), 0), (where.max(), 0)] if x.dtype.kind != "U" else []
+        ax.update_datalim(ends, updatey=False)
+    elif lost.any():
+        ax.plot([], [], "x", color=MISSING, label=f"{lost.sum():,} {shown.cause}")
+    if entries := ax.get_legend_handles_labels()[1]:
+        below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "frameon": False}
+        wide = max(map(len, entries)) > 25  # it would hide the lines
+        ax.legend(fontsize="x-small", **below if wide else {})
     if x.dtype.kind == "U":
         ax.tick_params(axis="x", labelrotation=90, labelsize="x-small")
     positive = values[np.isfinite(values) & (values > 0)]
     if positive.size and not (values < 0).any() and np.median(positive) < positive.max() / 50:
         ax.set_yscale("log", nonpositive="mask")
-    ax.set_ylabel(title)
+    ax.set_ylabel(_title(data))
+
+
+def _colour_scale(ax: Axes, coordinate: xarray.DataArray) -> list[Any]:
+    """A colour for each of many curves, with a bar that explains them."""
+    levels = coordinate.values if is_numeric(coordinate) else np.arange(len(coordinate))
+    scale = mpl.cm.ScalarMappable(mpl.colors.Normalize(levels.min(), levels.max()), "viridis")
+    ax.figure.colorbar(scale, ax=ax, label=_title(coordinate))
+    return [*scale.to_rgba(levels)]
 
 
 def _heat_map(ax: Axes, data: xarray.DataArray, title: str, lost: np.ndarray, name: str) -> None:
@@ -172,12 +183,12 @@ def _heat_map(ax: Axes, data: xarray.DataArray, title: str, lost: np.ndarray, na
 
 
 def _ticks(coordinate: xarray.DataArray) -> np.ndarray:
-    numeric = _is_numeric(coordinate)
+    numeric = is_numeric(coordinate)
     return coordinate.values if numeric else np.array([*map(style.plain, coordinate.values)])
 
 
 def _edges(coordinate: xarray.DataArray) -> np.ndarray:
-    if not _is_numeric(coordinate):
+    if not is_numeric(coordinate):
         return np.arange(len(coordinate) + 1) - 0.5
     logarithmic = _is_logarithmic(coordinate)
     centres = np.log(coordinate.values) if logarithmic else coordinate.values.astype(float)
@@ -186,14 +197,10 @@ def _edges(coordinate: xarray.DataArray) -> np.ndarray:
     return np.exp(edges) if logarithmic else edges
 
 
-def _is_numeric(coordinate: xarray.DataArray) -> bool:
-    return coordinate.dtype.kind in "iuf"
-
-
 def _is_logarithmic(coordinate: xarray.DataArray) -> bool:
     """Whether the values are spaced more evenly in their logarithm, over more than a decade."""
-    x = coordinate.values
-    if not _is_numeric(coordinate) or len(x) < 3 or x.min() <= 0 or x.max() < 20 * x.min():
+    x = coordinate.values[coordinate.notnull().values]
+    if not is_numeric(coordinate) or len(x) < 3 or x.min() <= 0 or x.max() < 20 * x.min():
         return False
     low, high = float(x.min()), float(x.max())
     return bool(np.median(x) < np.sqrt(np.sqrt(low * high) * (low + high) / 2))

@@ -22,6 +22,7 @@ from jaxou.sweeping.grid.points import with_points
 from jaxou.sweeping.plan import labels, moments
 from jaxou.sweeping.plan.calls import ModelFunction
 from jaxou.sweeping.plan.chunks import Chunk, Plan
+from jaxou.sweeping.plan.stopping import interruptible
 from jaxou.sweeping.user_code.randomness import HOW_TO_SEED
 
 if TYPE_CHECKING:
@@ -122,6 +123,7 @@ def failed_draws(result: "xarray.Dataset") -> str | None:
     )
 
 
+@interruptible()
 def run_in_memory(
     plan: Plan, client: "Client | None", progress: bool | None
 ) -> tuple["xarray.Dataset", Counts]:
@@ -158,6 +160,7 @@ def run_in_memory(
     return result, counts
 
 
+@interruptible()
 def run_to_store(
     plan: Plan,
     path: Path,

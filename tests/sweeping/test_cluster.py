@@ -95,6 +95,17 @@ def test_a_task_of_an_interrupted_run_leaves_the_next_store_alone(threads, tmp_p
     np.testing.assert_allclose(ds.entropy_production, [18, 32])
 
 
+def test_a_cluster_with_no_workers_says_so(monkeypatch):
+    monkeypatch.setattr(cluster, "_SECONDS_BETWEEN_LOOKS", 0.05)
+    options = {"n_workers": 0, "processes": False, "protocol": "tcp"}
+    with (
+        distributed.LocalCluster(**LOCAL, **options) as local,
+        distributed.Client(local, set_as_default=False) as empty,
+        pytest.raises(RuntimeWarning, match="no workers left"),  # the tests make it an error
+    ):
+        sweep(SpinRing, {"N": 4, "K": 0.5, "V": [1, 2]}, client=empty)
+
+
 @pytest.fixture(scope="module")
 def client():
     options = {"n_workers": 2, "threads_per_worker": 1}
@@ -139,6 +150,22 @@ def test_a_cluster_runs_a_user_s_function_and_the_command_line(client, tmp_path,
         "sweep", spec, "-o", tmp_path / "a.zarr", "--scheduler", client.scheduler.address
     )
     assert "failed: 4 UNSTABLE" in result.stdout
+
+
+@pytest.mark.slow
+def test_workers_average_a_function_and_do_not_share_their_draws(client):
+    wanted = {"twice": lambda p: 2 * p.entropy_production()}
+    grid = {"N": 4, "K": 0.5, "V": [1, 2, 3]}
+    ds = sweep(SpinRing, grid, observables=wanted, average="V", client=client, memory=1)
+    assert ds.twice.item() == pytest.approx(4 * 14 / 3)
+    generator = np.random.default_rng(0)
+
+    def model(seed):
+        return SpinRing(4, 0.5, generator.normal())
+
+    with pytest.warns(UserWarning, match="cannot be reproduced"):
+        ds = sweep(model, {"seed": range(12)}, client=client, memory=1)
+    assert len({*ds.entropy_production.values}) == 12
 
 
 @pytest.mark.slow

@@ -59,6 +59,30 @@ def test_a_gpu_gets_its_next_chunk_before_the_last_one_is_back(monkeypatch):
     assert batches == [2**16] * 4
 
 
+def test_ctrl_c_waits_neither_for_a_running_chunk_nor_for_its_other_points(monkeypatch):
+    main, seen = threading.current_thread(), []
+    started, go_on = threading.Event(), threading.Event()
+
+    def model(V):
+        if threading.current_thread() is not main:
+            seen.append(threading.current_thread())
+            started.set()
+            go_on.wait(60)
+        return SpinRing(4, 0.5, float(V))
+
+    def interrupt(*_, **__):
+        started.wait(60)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("concurrent.futures.wait", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        sweep(model, {"V": np.linspace(1, 2, 1000)})
+    assert seen[0].is_alive()
+    go_on.set()
+    seen[0].join(60)
+    assert len(seen) == 1
+
+
 def test_the_batch_shrinks_when_the_device_runs_out_of_memory(monkeypatch):
     sizes, call = collections.Counter(), Program.__call__
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxou.base.arguments import as_numeric, as_size, common_dtype
 from jaxou.base.types import ArrayLike
+from jaxou.process.observables.declaration import LAG
 from jaxou.sweeping.grid.parameters import (
     Column,
     Counted,
@@ -123,6 +124,10 @@ class Grid:
                 values = values.astype(int)
             points[name] = np.broadcast_to(values, (count, *parameter.own_shape(N)))
         arguments = {name: points.pop(name) for name in self.arguments}
+        times = [self.parameters[k] for k in "ts" if k in arguments and arguments[k].ndim == 1]
+        if self.dtype == np.float32 and len(times) == 2:  # late times would lose their distance
+            t, s = (x.take(index, N) for x in times if isinstance(x, Tabulated))
+            arguments[LAG] = np.broadcast_to(np.subtract(t, s, dtype=float), count).astype("f4")
         return points, arguments
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from jaxou.base.status import INFINITE, Solution, Status, first_failure
 from jaxou.process.core import OUProcess
 from jaxou.process.observables.arguments import from_number
-from jaxou.process.observables.declaration import Observable
+from jaxou.process.observables.declaration import LAG, Observable
 from jaxou.transforms.isolation import masked
 
 
@@ -100,6 +100,8 @@ def at_points(
         for key, x in given.items()
         if key in wanted.arguments
     }
+    if LAG in given and {"t", "s"} <= arguments.keys() and not wanted.is_users:
+        arguments[LAG] = given[LAG]
     if given:  # the model may have no swept parameter, and then it builds only one process
         process = process._broadcast((len(next(iter(given.values()))),))
     return wanted.solve(method, process, arguments)

@@ -5,8 +5,10 @@ import threading
 from collections.abc import Iterator
 from concurrent import futures
 
+from jaxou.base import interrupts
+
 _THIS = threading.local()
-_GRACE = 0.3  # seconds; a compilation or a kernel cannot be stopped, and ends in the background
+_GRACE = 0.3  # seconds; a compilation cannot be stopped, and ends in the background
 
 
 def stop_if_abandoned() -> None:
@@ -27,6 +29,17 @@ def thread_pool(threads: int) -> Iterator[futures.Executor]:
         closing = threading.Thread(target=pool.shutdown, kwargs={"cancel_futures": True})
         closing.start()
         closing.join(_GRACE)
+
+
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    """On Ctrl-C, also end the native kernels of the tasks that were abandoned in this block."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        if is_busy():
+            interrupts.stop_kernels()
+        raise
 
 
 def is_busy() -> bool:

@@ -76,7 +76,7 @@ def survey(model: ModelFunction, grid: Grid, gradients: Collection[str]) -> Surv
     if constructor_of(model).any_size:
         return Survey(_of_any_size(model, grid), [], traceable=True)
     first, randomness = _point(grid, grid.sizes[0]), Randomness(model)
-    discrete = [name for name, x in first.items() if getattr(x.dtype, "kind", "") in [*"biU"]]
+    discrete = [name for name, x in first.items() if _is_discrete(x)]
     texts = [name for name in discrete if first[name].dtype.kind == "U"]
     held = [name for name in texts if len(_places(grid, name)) <= _FEW_TEXTS]
     if (samples := _traced_samples(model, grid, held)) is None:
@@ -175,6 +175,10 @@ def _build_again(model: ModelFunction, N: int | None, point: Points) -> str:
     return digest_of(jax.tree.leaves(call(model, N, plain(point))))
 
 
+def _is_discrete(value: Any) -> bool:
+    return getattr(value.dtype, "kind", None) in ("b", "i", "U")
+
+
 def _places(grid: Grid, name: str) -> Any:
     """Where along its dimension each distinct value of a parameter first occurs."""
     parameter = grid.parameters[name]
@@ -201,8 +205,10 @@ def _sets_the_size(model: ModelFunction, grid: Grid, name: str) -> bool:
 
 def _form_at(model: ModelFunction, N: int | None, point: Points) -> object:
     """The form of the process at a point, or None if the model fails there."""
-    with contextlib.suppress(Exception):
-        return form_of(_trace(model, N, point, point)[0].process)  # this compiles nothing
+    fixed = {name: np.asarray(x)[()] for name, x in point.items() if _is_discrete(x)}
+    traced = {name: x for name, x in point.items() if name not in fixed}
+    with contextlib.suppress(Exception):  # this compiles nothing
+        return form_of(jax.eval_shape(lambda traced: call(model, N, fixed | traced), traced))
     with contextlib.suppress(Exception):
         return form_of(call(model, N, plain(point)))
     return None
