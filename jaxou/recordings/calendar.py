@@ -39,6 +39,8 @@ def fields_in(names: Sequence[str], has_date: bool = False) -> dict[str, int]:
         return j is not None
 
     has_year = not has_date and take("year")
+    if not (has_year or has_date) and take("day"):
+        return {}
     if not has_year or (take("month") and take("day")) or take("day of year"):
         _ = take("hour") and take("minute") and take("second")
     return found if len(found) + has_date > 1 else {}

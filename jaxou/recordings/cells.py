@@ -2,7 +2,10 @@
 
 import enum
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 MISSING = frozenset(
     ["", "-", "--", "–", "—", ".", "?", "NA", "na", "N/A", "n/a", "<NA>", "NaT", "NaN", "nan",
@@ -16,8 +19,9 @@ _MARKED = re.compile(
     r"(?P<sign>[-+−]?)(?P<before>[^\w\s+−.,#-]{0,3} ?|[^\W\d][\w.]{0,11} ?[ (=](?=-?\d+[.,]\d))"
     rf"(?P<number>[-+−]?{_DIGITS})"
     rf"(?P<error>(?:\s*(?:±|\+/?-|[-+/(])\s*{_DIGITS}\)?)?)"
-    r"\s*(?P<after>(?:[^\d\s]{1,10}\d?(?: [^\d\s]{1,6}\d?)?\)?)?)"
+    r"\s*(?P<after>(?:[^\d\s]{1,16}\d?(?: [^\d\s]{1,8}\d?){0,2}\)?)?)"
 )
+_INSIDE = re.compile(r"-?\d+[.,]\d+|(?<![\w-])-?\d+\b")
 
 
 class CellKind(enum.Enum):
@@ -35,7 +39,7 @@ class CellKind(enum.Enum):
 
 
 class MarkedNumber(NamedTuple):
-    """This is a cell such as `1.5 V`, `$1.50` or `(1.5)`, taken apart."""
+    """This is a cell such as `1.5 V`, `$1.50`, `1.5-` or `(1.5)`, taken apart."""
 
     number: str
     marks: str
@@ -51,7 +55,16 @@ class MarkedNumber(NamedTuple):
 def marked_number(cell: str) -> MarkedNumber | None:
     """Take apart a cell that is mainly a number, or return None for any other."""
     bare, brackets = re.subn(r"^(\W?)\((.+)\)(?=\D*$)", r"\1\2", cell[:80])
-    if not (match := _MARKED.fullmatch(bare.strip())):
+    if not (match := _MARKED.fullmatch(re.sub(r"^([\d.,]+)-$", r"-\1", bare.strip()))):
         return None
     marks = f"{match['before'].strip()}#{'±' * bool(match['error'])}{match['after']}"
     return MarkedNumber(match["sign"] + match["number"], marks, bool(brackets))
+
+
+def as_numbers(words: Sequence[str]) -> np.ndarray:
+    """Give text as the floats in it if it has many, as in `x = 1.5`, and else number its words."""
+    found = [float(x[0].replace(",", ".")) if x else np.nan for x in map(_INSIDE.search, words)]
+    numbers = [x for x in found if not np.isnan(x)]
+    if 2 * len(numbers) > len(words) and len({*numbers}) > 10:
+        return np.array(found)
+    return np.unique(np.array(words, object), return_inverse=True)[1]

@@ -147,11 +147,13 @@ def _even_grid(
     if is_dense and not is_exact and _is_rounded(runs[0], units.max(), np.split(errors, ends), dt):
         return rounding.simplest(dt, error), counts, ()
     coarse = rounding.coarse_grid(steps, units, ends)
+    if not (coarse or is_exact or ends.size) and rounding.is_near_a_line(steps, units):
+        coarse = steps.mean(), np.ones(len(steps))
     if coarse is None:
         return (dt, counts, ()) if is_exact else None
     mean = rounding.simplest(coarse[0], error)
     if is_exact and rounding.are_regular(counts, ends) and _whole((given or 0) / mean, 1e-3) != 1:
-        if given is None and not _whole(dt, 1e-6):
+        if given is None and mean > 1.06 * dt and not _whole(dt, 1e-6):
             warnings.warn(
                 f"the times are read as {dt:.6g} apart, with a gap at regular intervals. If they "
                 f"were only rounded and no sample is missing, give their step {mean:.6g} as dt",

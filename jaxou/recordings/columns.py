@@ -14,7 +14,7 @@ from jaxou.sweeping.grid.points import is_note_name
 
 _INDEX = re.compile(r"index|unnamed: 0(\.\d)?", re.IGNORECASE)
 _TIME = re.compile(
-    r"(t|POSITION_T|X_Value"
+    r"(t|X_Value|(?i:position[ _]t|time[ _]?step)"
     r"|(?i:(elapsed|valid)?[ _]?(time|date|datetime|timestamp|frame|step|year)s?))"
     r"([ _.-]?(?i:index|stamp|utc|number|s|ms|us|ns|sec|seconds|min|h|days))?"
     r"\s*([(\[].*[)\]])?(\.\d+)?"  # pandas numbers a heading that comes twice
@@ -42,7 +42,7 @@ class RecordedColumn(NamedTuple):
     name: str
     kind: CellKind
     peek: Callable[[], np.ndarray]
-    """This returns the first numbers of the column. Equal words have equal numbers."""
+    """This returns the first numbers of the column. Text is given as by `cells.as_numbers`."""
     unit: str | None = None
 
 
@@ -222,6 +222,8 @@ def _time_among(
     dates, hours = (_first(columns, clocks, kind) for kind in (CellKind.DATES, CellKind.CLOCK))
     names = [columns[j].name for j in fields]
     parts = calendar.fields_in(names)
+    if dates and " since " in (columns[dates[0]].unit or ""):  # netCDF's times are complete
+        return dates
     if dates:
         return dates + (hours or [fields[k] for k in calendar.fields_in(names, True).values()])
     if hours:
@@ -248,9 +250,11 @@ def _is_variable(columns: Sequence[RecordedColumn], j: int) -> bool:
 
 def is_doubtful(columns: Sequence[RecordedColumn], roles: Roles, j: int) -> bool:
     """Whether a column that was left out goes up and down as a variable does, and labels do not."""
-    if columns[j].kind is not CellKind.NUMBERS:
+    if columns[j].kind not in (CellKind.NUMBERS, CellKind.TEXT):
         return False
     values = columns[j].peek()
+    if columns[j].kind is CellKind.TEXT and values.dtype.kind != "f":
+        return False
     if roles.track:
         values = values[np.lexsort([columns[k].peek() for k in roles.time[::-1] + roles.track])]
     steps = np.diff(values[np.isfinite(values)])

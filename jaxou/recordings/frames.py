@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxou.base.arguments import suggest
 from jaxou.recordings import calendar, clock, dates
-from jaxou.recordings.cells import MISSING, CellKind, marked_number
+from jaxou.recordings.cells import MISSING, CellKind, as_numbers, marked_number
 from jaxou.recordings.columns import (
     ColumnChoice,
     RecordedColumn,
@@ -102,11 +102,8 @@ def _column(name: str, cells: Any) -> RecordedColumn:
     def peek() -> np.ndarray:
         first = cells.iloc[:_PEEK]
         if not _holds_numbers(first):
-            return (
-                first.factorize()[0]
-                if kind is not CellKind.NUMBERS
-                else np.full(len(first), np.nan)
-            )
+            is_text = kind is CellKind.TEXT
+            return as_numbers([*map(str, first)]) if is_text else np.full(len(first), np.nan)
         return first.astype("Float64").to_numpy(float, na_value=np.nan)
 
     return RecordedColumn(name, kind, peek, unit_of(cells) or unit_in(name))
@@ -153,7 +150,9 @@ def _roles(
     for j in sorted({*range(len(names))} - {*roles.variables, *roles.time, *roles.track}):
         left_out, is_note = f"the column {names[j]} is left out, since", is_note_name(names[j])
         if is_doubtful(columns, roles, j):
-            warnings.warn(f"{left_out} its heading marks it as notes or times", stacklevel=6)
+            warnings.warn(
+                f"{left_out} its heading or its words mark it as notes or times", stacklevel=6
+            )
         elif j in numbers and not (is_note or cells[j].count() or names[j].startswith("Unnamed: ")):
             warnings.warn(f"{left_out} every value in it is missing", stacklevel=6)
     return roles

@@ -27,8 +27,11 @@ def is_dated(labels: Any) -> bool:
     return any(hasattr(label, "timetuple") for label in first)
 
 
-def runs_of(x: Any, time: str | None, has_dt: bool) -> Iterator[Run]:
-    """Yield the runs of a DataArray or a Dataset. `time` may name the coordinate of times."""
+def runs_of(x: Any, time: str | None, has_dt: bool, is_alone: bool) -> Iterator[Run]:
+    """Yield the runs of a DataArray or a Dataset. `time` may name the coordinate of times.
+
+    Unless x `is_alone`, other runs may have a variable that it lacks, so only a grid loses cells.
+    """
     if time is not None:
         if time not in x.coords and time not in getattr(x, "data_vars", ()):
             raise ValueError(
@@ -43,7 +46,7 @@ def runs_of(x: Any, time: str | None, has_dt: bool) -> Iterator[Run]:
     others = [dim for dim in x.dims if dim not in (along, *runs)]
     x = x.transpose(*runs, along, *others)
     values, names = x.values.reshape(*x.shape[: len(runs) + 1], -1), _names(x, others)
-    if others and values.dtype.kind == "f":
+    if (others if is_alone else others[1:]) and values.dtype.kind == "f":
         empty = np.isnan(values).all(axis=tuple(range(len(runs) + 1)))
         if empty.any() and not empty.all():
             every = np.array(names or [f"x{n}" for n in range(len(empty))], object)

@@ -5,10 +5,14 @@ import numpy as np
 _EPOCH, _HOUR = np.datetime64(0, "s"), np.timedelta64(1, "h")
 
 
+def have_no_date(times: np.ndarray) -> bool:
+    """Whether these are times of day, which fall on the first day of 1970."""
+    is_dated = times.dtype.kind == "M"
+    return is_dated and _EPOCH <= np.nanmin(times) <= np.nanmax(times) <= _EPOCH + 24 * _HOUR
+
+
 def across_midnight(times: np.ndarray, track: np.ndarray | None) -> np.ndarray:
     """Count on where a clock with no date starts again, after 24 hours, 12 hours or one."""
-    if times.dtype.kind != "M" or not _EPOCH <= times.min() <= times.max() <= _EPOCH + 24 * _HOUR:
-        return times
     track = np.zeros(len(times)) if track is None else track
     order, mended = np.argsort(track, kind="stable"), times.copy()
     for rows in np.split(order, np.flatnonzero(np.diff(track[order])) + 1):
@@ -17,7 +21,8 @@ def across_midnight(times: np.ndarray, track: np.ndarray | None) -> np.ndarray:
         back = direction * steps < 0
         for hours in (1, 12, 24) if back.any() else ():
             across = direction * steps[back] + hours
-            if 0 < across.min() <= across.max() <= 10 * np.abs(steps[~back]).max():
+            longest = max(10 * np.abs(steps[~back]).max(), 3 * (hours == 24))
+            if 0 < across.min() <= across.max() <= longest:
                 mended[rows[1:]] += direction * hours * np.cumsum(back) * _HOUR
                 break
     return mended

@@ -135,13 +135,16 @@ def _labels(names: tuple[str, ...]) -> Labels | None:
     return None if len(names) == 1 else numbers if names == (*map(str, numbers),) else names
 
 
-def _runs(x: Any, column: str | None, has_dt: bool, has_times: bool) -> list[Run]:
+def _runs(
+    x: Any, column: str | None, has_dt: bool, has_times: bool, is_alone: bool = True
+) -> list[Run]:
     if hasattr(x, "iloc"):
         return frames.runs_of(x, column, has_dt, has_times)
     if hasattr(x, "coords"):
-        return [*labelled.runs_of(x, column, has_dt)]
+        return [*labelled.runs_of(x, column, has_dt, is_alone)]
+    x = without_masks(x)
     if isinstance(x, list | tuple) and _is_list_of_runs(x):
-        return [run for item in x for run in _runs(item, column, has_dt, has_times)]
+        return [run for item in x for run in _runs(item, column, has_dt, has_times, False)]
     if column is not None:
         raise ValueError(f"times={column!r} names a column, but x has no labels")
     array = _numbers(x)
@@ -179,7 +182,7 @@ def _numbers(x: Any) -> np.ndarray:
             "command `jaxou fit FILE`"
         )
     try:
-        array = np.asarray(without_masks(x))
+        array = np.asarray(x)
         if array.dtype.kind == "O" and array.ndim:
             pandas = sys.modules.get("pandas")  # its NA cannot be made a float
             array = (np.where(pandas.isna(array), np.nan, array) if pandas else array).astype(float)

@@ -56,6 +56,15 @@ def coarse_grid(
     return dt, np.where(single, 1, np.maximum(np.rint(steps / dt), 2))
 
 
+def is_near_a_line(steps: np.ndarray, units: np.ndarray) -> bool:
+    """Whether each time of a run is within its rounding of the line from the first to the last."""
+    if len(steps) < 30:
+        return False
+    at_the_ends = units[0] + np.linspace(0, units[-1] + units[0], len(steps))
+    allowed = np.minimum((units + at_the_ends) / 2, units.max())
+    return bool((np.abs(np.cumsum(steps - steps.mean())) <= 1.01 * allowed).all())
+
+
 def are_regular(counts: np.ndarray, ends: np.ndarray) -> bool:
     """Whether the gaps come at equal intervals, as if every nth sample were missing."""
     spacings = [np.diff(np.flatnonzero(run > 1)) for run in np.split(counts, ends)]

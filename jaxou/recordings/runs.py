@@ -52,7 +52,7 @@ def _split(
     notes: list[str] = []
     track, labels = _tracks(table.track)
     rows = _samples(table, times, track, choice.caller != "fit", notes)
-    if times is not None and times.dtype.kind == "M":
+    if times is not None and order.have_no_date(times):
         times = times.copy()
         times[rows] = order.across_midnight(times[rows], None if track is None else track[rows])
     if table.restarts and track is None:
@@ -119,8 +119,8 @@ def _samples(
                 raise ValueError(f"row {lost[0] + 1} of the data has no track")
             notes.append(f"{_rows(lost)} left out, for having no track")
     if times is not None:
-        if (lost := filled & kept & ~np.isfinite(times)).any():
-            raise ValueError(f"row {lost.argmax() + 1} of the data has no time")
+        if (lost := np.flatnonzero(filled & kept & ~np.isfinite(times))).size:
+            raise ValueError(f"row {lost[0] + 1} of the data has no time")
         kept &= np.isfinite(times)
     elif trims:  # a file may have empty rows around its table
         kept[: filled.argmax()] = kept[len(kept) - filled[::-1].argmax() :] = False

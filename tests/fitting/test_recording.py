@@ -39,6 +39,10 @@ def test_an_array_is_not_copied():
         ([X[:10], X[10:], X[:0]], [X[:10], X[10:]]),
         ((X[:10, 0], X[10:, 0]), [X[:10, :1], X[10:, :1]]),
         (np.ma.masked_greater(X, 1), [np.where(X > 1, np.nan, X)]),
+        ([*np.ma.masked_greater(X, 1)], [np.where(X > 1, np.nan, X)]),
+        ([[[*row] for row in np.ma.masked_greater(X, 1)]], [np.where(X > 1, np.nan, X)]),
+        (pd.array([1.5, None, 2], "Float64"), [[[1.5], [np.nan], [2]]]),
+        ([[1, pd.NA], [2, 3]], [[[1, np.nan], [2, 3]]]),
         ([[1, None], [2, 3]], [[[1, np.nan], [2, 3]]]),
         (FRAME.mask(FRAME > 1).convert_dtypes(), [np.where(X > 1, np.nan, X)]),
         (FRAME["b"], [X[:, 1:]]),
@@ -133,6 +137,7 @@ def dates(step, **options):
         (np.round(np.arange(901) * 1000 / 30).astype(int), 1000 / 30, None),
         ([float(f"{t:.5g}") for t in np.arange(6001) / 30], 1 / 30, None),
         ((0.01 * np.arange(100_001)).astype(np.float32), 0.01, None),
+        ([float(f"{t:g}") for t in 9900 + 0.15 * np.arange(680)], 0.15, None),
         (1.7e9 + 1e-4 * np.arange(10_000), 1e-4, None),
         (1_700_000_000 * 10**9 + 100 * np.arange(100), 100, None),
         (dates("MS"), 1, "month"),
@@ -157,6 +162,45 @@ def test_times_that_are_even_up_to_rounding_or_the_calendar(times, dt, unit):
     recording = clock(times)
     assert (recording.dt, recording.time_unit) == (pytest.approx(dt, rel=1e-6, abs=0), unit)
     assert [len(run) for run in recording.runs] == [len(times)]
+
+
+def written(form, times):
+    return np.array([float(format(t, form)) for t in times])
+
+
+@pytest.mark.parametrize(
+    ("times", "dt"),
+    [
+        (written("g", 9900 + np.arange(1200) / 7), 1 / 7),
+        (written("g", 20000 + np.arange(1200) / 7), 1 / 7),
+        (written(".5g", 80 + np.arange(3000) / 60), 1 / 60),
+        (written(".5g", 990 + 0.237 * np.arange(3000)), 0.237),
+        (written(".3f", np.arange(2000) / 512), 1 / 512),
+        (np.floor(np.arange(2000) * 1000 / 300), 1000 / 300),
+        (np.float32(1e5 + 0.01 * np.arange(5000)), 0.01),
+    ],
+)
+def test_times_that_are_rounded_by_most_of_a_step(times, dt):
+    for kept in (times, np.delete(times, [300, 301, 302, *range(700, 720)])):
+        recording = clock(kept)
+        assert recording.dt == pytest.approx(dt, rel=1e-9)
+        assert len(recording.runs[0]) == len(times)
+
+
+@pytest.mark.parametrize("share", [0.02, 0.05, 0.1, 0.3])
+def test_random_gaps_are_not_taken_for_rounding(share):
+    for seed in range(50):
+        frames = np.flatnonzero(np.random.default_rng(seed).random(1200) > share)
+        assert clock(frames / 10).dt == 0.1
+
+
+def test_regular_gaps_could_be_rounding():
+    times = np.delete(np.arange(1001), np.s_[2::5])
+    assert clock(times).dt == 1
+    with pytest.warns(UserWarning, match="gap at regular intervals.*step 0.125 as dt"):
+        assert clock(times / 10).dt == 0.1
+    series = pd.Series(np.zeros(len(times)), times / 10)
+    assert [len(as_recording(series, dt).runs[0]) for dt in (0.125, 0.1)] == [801, 1001]
 
 
 def test_months_as_plain_numbers():
@@ -200,6 +244,7 @@ def test_a_long_gap_ends_a_run():
     recording = as_recording(X, times=np.r_[0:40, 10**12 : 10**12 + 20])
     assert recording.dt == 1
     assert_array_equal(recording.runs[1], X[40:])
+    assert recording.run_labels == (0, 0)
 
 
 def test_dt_is_the_length_of_one_step_of_an_index():
@@ -212,11 +257,19 @@ def test_dt_is_the_length_of_one_step_of_an_index():
 
 
 @pytest.mark.parametrize(
-    "dt", [datetime.timedelta(hours=6), np.timedelta64(360, "m"), pd.Timedelta("6h")]
+    ("dt", "step"),
+    [
+        (datetime.timedelta(hours=6), (6, "hour")),
+        (np.timedelta64(360, "m"), (6, "hour")),
+        (pd.Timedelta("6h"), (6, "hour")),
+        (pd.Timedelta(1500, "ns"), (1.5e-6, "second")),
+        (np.timedelta64(1, "M"), (1, "month")),
+        (np.timedelta64(2, "Y"), (2, "year")),
+    ],
 )
-def test_a_duration_as_dt(dt):
+def test_a_duration_as_dt(dt, step):
     recording = as_recording(X, dt)
-    assert (recording.dt, recording.time_unit) == (6, "hour")
+    assert (recording.dt, recording.time_unit) == step
 
 
 @pytest.mark.parametrize(

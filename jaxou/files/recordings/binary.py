@@ -18,7 +18,7 @@ from jaxou.files.recordings.layout import loose_kind
 from jaxou.files.source import Source
 from jaxou.files.text.outline import commonest
 from jaxou.recordings import axes, dates
-from jaxou.recordings.cells import CellKind
+from jaxou.recordings.cells import CellKind, as_numbers
 from jaxou.recordings.columns import (
     ColumnChoice,
     ColumnNames,
@@ -281,8 +281,7 @@ def _column(name: str, x: Variable, load: Callable[[], Any], is_label: bool) -> 
             words = variables.strings(peek())
             kind = commonest(map(loose_kind, words))
             kind = CellKind.TEXT if kind is CellKind.EMPTY else kind
-            codes = np.unique(words, return_inverse=True)[1]
-            return RecordedColumn(name, kind, codes.view, unit)
+            return RecordedColumn(name, kind, as_numbers([*words]).view, unit)
         if stored in "Mm" or " since " in (unit or ""):
             kind = CellKind.DATES
         elif is_label and x.dims:

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 
@@ -14,11 +15,13 @@ from jaxou.files.text.delimiters import find_delimiters
 from jaxou.files.text.footers import footer_length
 from jaxou.files.text.numbers import decimal_mark, is_number, to_number
 from jaxou.files.text.outline import commonest, find_outline, kind_of
-from jaxou.recordings.cells import MISSING, CellKind, marked_number
+from jaxou.recordings import calendar
+from jaxou.recordings.cells import MISSING, CellKind, as_numbers, marked_number
 from jaxou.recordings.columns import RecordedColumn, unit_in
 
 _HEAD_CELLS = 20_000
 _HEAD_LINES = 2000
+_PREFIXED = re.compile(r"[GMkcmµμunp]?(V( ?[AD]C)?|A|W|N|Pa|Hz|Ω|[Oo]hm|bar)")
 
 
 class NumberReader:
@@ -68,7 +71,7 @@ class Layout:
         rows = [*_first_rows(lines, self.delimiter)]
         outline = find_outline(rows, "", self.delimiter, samples=True)
         self.start, self.stray, body = outline.start, outline.stray, outline.body
-        self.above = [line.strip() for line in head[: body[0].line - 1] if line.strip()]
+        self.above = [line.strip() for line in head[: body[0].line - 1] if 0 < len(line) < 20_000]
         """These are the lines above the samples."""
         header, self.header_line = outline.header, head[outline.header_line - 1].strip()
         if not header:
@@ -98,7 +101,7 @@ class Layout:
         @functools.cache
         def peek(j: int) -> np.ndarray:
             if kinds[j] is CellKind.TEXT:
-                return np.unique(cells[j], return_inverse=True)[1]
+                return as_numbers(cells[j])
             return np.array([*map(self.readers[j].read, cells[j])], float)
 
         self.columns = [
@@ -106,6 +109,8 @@ class Layout:
             for j, name in enumerate(names)
             for unit in [self.readers[j].unit or unit_in(name)]
         ]
+        self.mixed_units = {j - 1: _mixed_units({*x}) for j, x in enumerate(cells)}
+        """A meter that changes its range may write V or mV in the column after the number."""
         # In a single column a blank line is a missing sample, unless every other line is blank.
         self.skips_blanks = width > 1 or not any(row.line + 1 in lines for row in body)
 
@@ -122,6 +127,14 @@ class Layout:
                 break
         labels = [next(filter(None, row.cells[: self.margin + 1]), "") for row in rows[:end]]
         return rows[end - footer_length([label, "", *labels]) :]
+
+    def months_to_come(self, last: Row) -> str:
+        """Fill up the last row of a table that has a year in each row and blanks between cells."""
+        year, *others = self.columns
+        if self.delimiter != " " or year.kind is not CellKind.NUMBERS:
+            return ""
+        is_yearly = calendar.months_in([x.name for x in others], year.name, year.peek())
+        return " nan" * (len(self.columns) - len(last.cells)) if is_yearly else ""
 
     def missing_value(self, row: Row) -> float | None:
         """Read a number such as −99.99 that stands alone below a table, to mark missing values."""
@@ -146,6 +159,15 @@ def loose_kind(cell: str) -> CellKind:
     """Tell what a cell holds, counting a number with a unit or other marks as a number."""
     kind = kind_of(cell)
     return CellKind.NUMBERS if kind is CellKind.TEXT and marked_number(cell) else kind
+
+
+def _mixed_units(words: set[str]) -> str:
+    """Name two of these words that are one unit with different prefixes, if there are such."""
+    units = sorted(filter(_PREFIXED.fullmatch, words), key=lambda x: (len(x), x))[:20]
+    pairs = (
+        f"{a} and {b}" for a, b in itertools.combinations(units, 2) if b[1:] in (a, a[1:] or a)
+    )
+    return next(pairs, "")
 
 
 def _bare(cell: str) -> str:

@@ -39,8 +39,8 @@ NINES = re.compile(r"-?9{2,}(\.9*0*)?|-9\.9+0*")
 def headings(above: Sequence[str], width: int, delimiter: str) -> tuple[list[str], str]:
     """Find the headings of a table with no header, and the comment that lists them, if one does.
 
-    That is the last comment. It gives way to an earlier one that names the time, if it holds
-    units or does not fit the table. Headings may also be declared one in each line.
+    That is one with a word such as FIELDS, or else the last. The last gives way to an earlier one
+    if it holds units or does not fit the table. Headings may also be declared one in each line.
     """
     legends = {}
     for match in filter(None, map(_LEGEND.fullmatch, above)):
@@ -51,6 +51,7 @@ def headings(above: Sequence[str], width: int, delimiter: str) -> tuple[list[str
 
     comments = [line for line in above if comment_in(line) is not None]
     lists = [(_listed(line, width, delimiter), line) for line in reversed(comments)]
+    lists.sort(key=lambda x: not (x[0] and keyword(x[1])))
     last = lists[0][0] if lists else []
     fields = calendar.fields_in(last).values()
     units = [bool(UNIT.fullmatch(x)) or "/" in x for j, x in enumerate(last) if j not in fields]
@@ -58,7 +59,7 @@ def headings(above: Sequence[str], width: int, delimiter: str) -> tuple[list[str
     if last and (not is_units or any(map(is_time_name, last))):
         return lists[0]
     for k, (names, line) in enumerate(lists[1:]):
-        if any(map(is_time_name, names)) or (names and ((is_units and not k) or keyword(line))):
+        if any(map(is_time_name, names)) or (names and is_units and not k):
             return names, line
     return lists[0] if last else ([], "")
 
@@ -93,7 +94,7 @@ def _listed(line: str, width: int, delimiter: str) -> list[str]:
     text = (line.removeprefix(keyword(line)) if keyword(line) else comment_in(line) or "").lstrip(
         "#!"
     )
-    for mark in (delimiter, *"\t;, "):
+    for mark in delimiter.strip(" ") + "\t;, ":
         names = cells_of(text.strip(" "), mark)
         if mark == " " and len(names) != width:  # a unit belongs to the name before it
             names = re.sub(r"\0(?=[(\[])", " ", "\0".join(names)).split("\0")

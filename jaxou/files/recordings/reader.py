@@ -149,12 +149,12 @@ def _placeholders(table: SampleTable) -> Iterator[str]:
 
 
 def _left_out(table: SampleTable, choice: ColumnChoice) -> Iterator[str]:
-    """Warn of columns that their headings kept out, if their numbers look like a variable's."""
+    """Warn of columns that were taken for notes or times, if they look like variables."""
     unused = [] if choice.columns else _unused(table)
-    if doubtful := [j for j in unused if is_doubtful(table.columns, table.roles, j)]:
+    for j in (j for j in unused if is_doubtful(table.columns, table.roles, j)):
         yield (
-            f"{listed(table.names(doubtful))} is left out for its heading, but its numbers go up "
-            f"and down. To fit it, name all the variables with {choice.option('columns')}"
+            f"the column {table.names([j])[0]} is left out for its heading or its words, but its "
+            f"numbers go up and down. To settle this, give {choice.option('columns')}"
         )
 
 

@@ -145,6 +145,8 @@ class _GrowingTable:
             )
             self.missing += filter(None, map(self.layout.missing_value, footer))
             self.missing += preamble.missing_values(lines[top - first :], self.layout.decimal)
+        if last := rows[: len(rows) - len(footer)][-1:]:
+            lines[last[0].line - 1] += self.layout.months_to_come(last[0])
         if kept := lines[: footer[0].line - 1 if footer else None]:
             self.add("\n".join(kept), first)
 
@@ -162,8 +164,16 @@ class _GrowingTable:
                     f"the column {names[j]} has both words and many numbers; empty the cells with "
                     f"words, or name the variables with {self.choice.option('columns')}"
                 )
-        for j in self.roles.variables:
+        for j, x in zip(self.roles.variables, self.values.T, strict=True):
+            if units := self.layout.mixed_units.get(j):
+                raise RefusedError(f"the column {names[j]} is in both {units}; convert it to one")
             if self.layout.readers[j].has_met_brackets:
+                below, above = x[x < 0], x[x >= 0]
+                if below.size and above.size and above.min() - below.max() > np.ptp(above):
+                    raise RefusedError(
+                        f"the column {names[j]} has ({-below.max():g}) in brackets, which would be "
+                        "far from its other values if it were negative; remove the brackets"
+                    )
                 self.notes.append(f"in the column {names[j]}, numbers in brackets are negative")
         for mark in dict.fromkeys(self.missing):
             if (found := self.values == mark).any():
@@ -238,7 +248,11 @@ class _GrowingTable:
         fault = reader.fault(cell)
         if j in self.roles.time and fault == "not a number":
             fault += " or a date"
-        elif np.isnan(self.columns[j].peek().astype(float)).all() and not self.choice.columns:
+        elif (
+            fault == "not a number"
+            and np.isnan(self.columns[j].peek().astype(float)).all()
+            and not self.choice.columns
+        ):
             fault += f"; if it is no variable, name the others with {self.choice.option('columns')}"
         raise self._fault(line, j, cell, fault)
 

@@ -32,8 +32,8 @@ def lines_of(text: str) -> tuple[dict[int, str], str]:
     for i, line in enumerate(raw):
         if i < resume:
             continue
-        if (text := comment_in(line)) is not None:
-            comment = comment if lines else text
+        if (remark := comment_in(line)) is not None:
+            comment = comment if lines else remark
         elif line.strip() and not re.fullmatch(r'"?sep=."?', line.strip()):
             # A quoted cell may span several lines.
             if line.count('"') % 2 and _OPEN_QUOTE.search(line[-1000:]):

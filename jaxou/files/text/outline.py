@@ -131,6 +131,14 @@ class _HeaderFinder:
                 return [*names[:j], "", *names[j:]]
             if self._lacks_first_heading(names, body):
                 return ["", *names]
+        if (
+            self.samples
+            and self.spaces
+            and len(names) == len(self.numeric)
+            and self.numeric[0] == 0
+        ):
+            headings = dict(zip(self.numeric, names, strict=True))  # the words between are units
+            return [headings.get(j, "") for j in range(self.width)]
         return [] if self.samples and self.spaces and len(names) != self.width else [*names]
 
     def in_comment(self, comment: str, body: list[Row]) -> list[str]:
