@@ -89,18 +89,20 @@ def solve_balance(method: str, baths: Baths, n: int | Array) -> Balance:
     return _refine(method, False, baths, n, product(C, X, drive), X, jnp.zeros_like(K))
 
 
-def precise_covariance(method: str, baths: Baths, n: int | Array) -> Balance:
-    """The covariance S in place of X, from the transposed equations. It has no derivative."""
-    baths, zero = lax.stop_gradient((baths.reciprocal, jnp.zeros_like(baths.K)))
-    Z = scaled_rows(-baths.T, Wide.of(baths.C))
-    return _refine(method, True, baths, n, Z, Wide.of(zero), zero)
-
-
 def _left_sides(baths: Baths, Z: Array, X: Array) -> tuple[Array, Array]:
     """The terms of the first two equations that hold the unknowns."""
     K, C, _, J, _ = baths
     flow = matmul(C.mT, Z) if J is None else matmul(C.mT, Z) + matmul(J, X)
     return Z - matmul(C, X), symmetric_part(matmul(K, flow))
+
+
+def force_covariance(balance: Balance, baths: Baths) -> Wide:
+    """F = K S Kᵀ, of which only the high part has derivatives."""
+    fixed, X = lax.stop_gradient((baths, balance.X))
+    high, low = scaled_rows(fixed.coldest, Wide.of(fixed.K.mT), X)
+    return Wide(
+        with_derivatives_of(balance.X.high + baths.coldest[..., None] * baths.K.mT, high), low
+    )
 
 
 @solve_balance.defjvp

@@ -22,8 +22,8 @@ from jaxou.linalg.batched import matmul
 from jaxou.linalg.cholesky import factor
 from jaxou.linalg.equations.compensated import Wide
 from jaxou.linalg.options import forward_tolerance, round_off
-from jaxou.linalg.wide import product, scaled_rows
-from jaxou.models.baths.balance import Baths, solve_balance, with_derivatives_of
+from jaxou.linalg.wide import product
+from jaxou.models.baths.balance import Baths, force_covariance, solve_balance, with_derivatives_of
 from jaxou.models.baths.flows import Flows, compliance, flows_of, in_tiles, solve_flows, work
 from jaxou.process.definition.pytree import fill_padding
 from jaxou.transforms.tiling import any_item
@@ -57,13 +57,12 @@ def near_equilibrium(baths: Baths, n: int | Array, dense: Solution) -> Solution:
 def _sum_of_squares(baths: Baths, n: int | Array) -> tuple[Array, Array]:
     """tr(D⁺ H F⁻¹ Hᵀ), and whether the solve and the inverse of F have succeeded."""
     balance = solve_balance("auto", baths, n)
-    fixed, Z, X = lax.stop_gradient((baths, balance.Z, balance.X))
-    exact = scaled_rows(fixed.coldest, Wide.of(fixed.K.mT), X)
-    F = with_derivatives_of(balance.X.high + baths.coldest[..., None] * baths.K.mT, exact.high)
+    F = force_covariance(balance, baths)
+    fixed, Z, exact = lax.stop_gradient((baths, balance.Z, F))
     H = with_derivatives_of(matmul(baths.C.mT, balance.Z.high), product(fixed.C.mT, Z).high)
     if (extra := _extra_mobility(baths, n)) is not None:
-        H += matmul(extra, F)
-    forces = factor(fill_padding(mx.symmetric_part(F), n))
+        H += matmul(extra, F.high)
+    forces = factor(fill_padding(mx.symmetric_part(F.high), n))
     W = factor(mx.symmetric_part(matmul(baths.C.mT, baths.T[..., None] * baths.C))).whitening
     Y = matmul(matmul(H, forces.whitening.mT), forces.whitening)
     # What H − Y F leaves takes the round-off of a stiff F out of Φ, to first order.

@@ -23,7 +23,7 @@ from jaxou.models.baths.balance import Balance, Baths, solve_balance, with_deriv
 from jaxou.process.definition.pytree import fill_padding
 from jaxou.transforms.tiling import map_tiles
 
-_TILE = 2**22
+TILE = 2**22
 """The most entries that one of the matrices has, over all items that are solved at once."""
 
 
@@ -158,7 +158,7 @@ def in_tiles(function: Callable[..., Any], baths: Baths, *others: Any) -> Any:
     batch = jnp.broadcast_shapes(baths.T.shape[:-1], baths.K.shape[:-2])
     arguments, rank = (baths, *others), len(batch)
     entries = max(math.prod(x.shape[rank:]) for x in jax.tree.leaves(arguments))
-    if not batch or math.prod(batch) * entries <= _TILE:
+    if not batch or math.prod(batch) * entries <= TILE:
         return function(
             *jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[rank:]), arguments)
         )
@@ -172,5 +172,5 @@ def in_tiles(function: Callable[..., Any], baths: Baths, *others: Any) -> Any:
 
         return function(*jax.tree.map(pick, arguments))
 
-    results = map_tiles(one_tile, max(1, _TILE // entries), jnp.arange(math.prod(batch)))
+    results = map_tiles(one_tile, max(1, TILE // entries), jnp.arange(math.prod(batch)))
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), results)

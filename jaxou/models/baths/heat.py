@@ -14,7 +14,6 @@ from jaxou.process.core import OUProcess
 from jaxou.process.observables.declaration import BATH_PAIRS, BATHS, observable
 from jaxou.process.observables.methods import Method, Stationary
 from jaxou.process.observables.problem import Formula, Problem
-from jaxou.process.observables.stationary import covariance
 
 
 @observable(dims=BATHS)
@@ -45,8 +44,7 @@ def heat_covariance(p: Problem[Any]) -> Array:
     If K is symmetric, each row sums to 0, and at one temperature T the matrix is −2T² times that
     of the conductances ∂heat/∂T. It takes one solve for each bath.
     """
-    baths = _checked_baths(p)
-    return p.accept(solve_heat_covariance(baths, p.n, p.method, covariance(p)))
+    return p.accept(solve_heat_covariance(_checked_baths(p), p.n, p.method))
 
 
 def _checked_baths(p: Problem["Thermal"]) -> Baths:

@@ -188,7 +188,7 @@ class BathSystem(SharingProcess, Thermal):
             if observable in ("heat_currents", "bath_entropy_production"):
                 return 8 * baths
             if observable == "heat_covariance":
-                return 16 * N**2 + 4 * baths**2
+                return 4 * baths**2
             if observable == "entropy_production" and len(self._twin._arrays) == 3 and N == baths:
                 return 8 * baths
         return super()._workspace(observable, method)

@@ -107,9 +107,7 @@ class SharingProcess(OUProcess):
         return process
 
 
-def vmap_model(
-    build: Callable[..., Any], in_axes: Any = 0, axis_size: int | None = None
-) -> Callable[..., Any]:
+def vmap_model(build: Callable[..., Any], in_axes: Any = 0) -> Callable[..., Any]:
     """`jax.vmap` for a function that builds a process, which keeps shared matrices apart."""
 
     def mapped(*arguments: Any) -> Any:
@@ -118,16 +116,25 @@ def vmap_model(
         def one(*arguments: Any) -> Any:
             process = build(*arguments)
             if isinstance(process, SharingProcess):
-                shared.update(unmapped(process._arrays))
+                shared.update(_unmapped(process._arrays))
             return process
 
-        batch = jax.vmap(one, in_axes, axis_size=axis_size)(*arguments)
+        batch = jax.vmap(one, in_axes)(*arguments)
         return batch._with_shared(shared) if shared else batch
 
     return mapped
 
 
-def unmapped(arrays: Mapping[str, Array]) -> dict[str, Array]:
+def shared_sample(build: Callable[..., Any], *arguments: Any) -> SharingProcess | None:
+    """A long batch without its numbers if `build` makes one with shared matrices, or else None."""
+    twin = jax.eval_shape(lambda *arguments: build(*arguments)._twin, *arguments)
+    if twin._layout != COMPACT:
+        return None
+    T = twin._arrays["T"]
+    return twin._replace(twin.N, None, T=jax.ShapeDtypeStruct((2**30, T.shape[-1]), T.dtype))
+
+
+def _unmapped(arrays: Mapping[str, Array]) -> dict[str, Array]:
     """Those arrays that the innermost `vmap` does not map, if it maps any of them."""
     found: dict[str, Array] = {}
 

@@ -13,9 +13,12 @@ from jaxou.base.status import Solution, Status, exact, first_failure
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.matrices import epsilon
 from jaxou.linalg.options import forward_tolerance
+from jaxou.models.baths.flows import TILE
+from jaxou.models.baths.fluctuations import summed
 from jaxou.models.networks.entropy import ModeTables
-from jaxou.models.networks.modes import Size, shared_operands
+from jaxou.models.networks.modes import Size, eigenvalues, incidence, shared_operands, sine_basis
 from jaxou.transforms.primitives import Results, define_kernel
+from jaxou.transforms.tiling import map_tiles
 
 
 def heat_currents(T: Array, n: Size, power: int | Array) -> tuple[Array, Array]:
@@ -23,8 +26,6 @@ def heat_currents(T: Array, n: Size, power: int | Array) -> tuple[Array, Array]:
 
     Of the N + 1 entries of T, the first n + 1 count. The lowest one is NaN unless all are finite,
     so the caller can check T without another pass over it.
-
-    The lowest temperature comes with it, or NaN unless all are finite, which saves a pass over T.
     """
     heat, _, lowest = _heat(T, *shared_operands(n, power))
     return heat, lowest
@@ -40,6 +41,28 @@ def bath_entropy_production(T: Array, n: Size, power: int | Array) -> Solution:
     error *= _length(weights) / reference[..., 0]
     ill_conditioned = error > forward_tolerance(T.dtype) * value
     return exact(value, first_failure((ill_conditioned, Status.ILL_CONDITIONED)))
+
+
+def heat_covariance(T: Array, n: Size, power: int) -> Array:
+    """The covariance of the heats at a rate of 1, in O(N⁴). See models/baths/fluctuations.py."""
+    N, dtype = T.shape[-1] - 1, T.dtype
+    rates = eigenvalues(N, n, dtype) ** power
+    # The rows of the coupling in the sine modes, in which B is diagonal and K = 1.
+    C = matmul(incidence(N, n, dtype), sine_basis(N, n, dtype))
+    C = C if power > 0 else C * rates
+    gain = 2 / (rates[:, None] + rates)
+    own = jnp.eye(N + 1, dtype=dtype)[..., None]
+    r = (matmul(C[:, None] * C, gain) - own) * C[:, None]
+
+    def of_tile(T: Array) -> Array:
+        lowest = lax.stop_gradient(T.min(axis=-1, keepdims=True))
+        S = matmul(C.T, (T - lowest)[..., None] * C) * gain + lowest[..., None] * jnp.eye(
+            N, dtype=dtype
+        )
+        return summed(T, matmul(r.reshape(-1, N), S).reshape(len(T), *r.shape), r)
+
+    results = map_tiles(jax.checkpoint(of_tile), max(1, TILE // r.size), T.reshape(-1, N + 1))
+    return results.reshape(*T.shape, N + 1)
 
 
 def _departure(T: Array, n: Size) -> tuple[Array, Array]:

@@ -123,6 +123,8 @@ class Network(Model, Thermal):
         cheap = ("entropy_production", "heat_currents", "bath_entropy_production")
         if observable in cheap and method == "auto":
             return 12 * self.N
+        if observable == "heat_covariance" and method == "auto":
+            return 4 * self.N**2
         return super()._workspace(observable, method)
 
     def _shared_workspace(self) -> int:

@@ -7,7 +7,7 @@ from jaxou.base.status import Status
 from jaxou.linalg.expm import Evolution, decay_of_modes, relaxed
 from jaxou.linalg.matrices import antisymmetric_part, epsilon, symmetric_part
 from jaxou.linalg.options import forward_tolerance
-from jaxou.models.baths.heat import bath_entropy_production, heat_currents
+from jaxou.models.baths.heat import bath_entropy_production, heat_covariance, heat_currents
 from jaxou.models.networks import entropy, heat, modes
 from jaxou.models.networks.model import Network
 from jaxou.process.observables.dissipation import entropy_production
@@ -39,6 +39,13 @@ def network_bath_entropy_production(p: Problem[Network]) -> Array:
     p.require(p.process._check())
     solution = heat.bath_entropy_production(p.process.T, p.n, p.process._power)
     return p.process._rate() * p.accept(solution)
+
+
+@heat_covariance.shortcut(Network)
+def network_heat_covariance(p: Problem[Network]) -> Array:
+    network = p.process
+    p.require(network._check())
+    return network._rate()[..., None, None] * heat.heat_covariance(network.T, p.n, network._power)
 
 
 @covariance.shortcut(Network)

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxou.base.arguments import check_choice
 from jaxou.base.labels import Labels, align
+from jaxou.models.baths.sharing import vmap_model
 from jaxou.process.core import OUProcess
 from jaxou.process.definition.pytree import variables
 from jaxou.sweeping.grid.cases import Case, Cases
@@ -177,7 +178,7 @@ def _traced_bucket(model: ModelFunction, cases: Cases, samples: Samples, wrt: li
         def one(point: Points) -> OUProcess:
             return call(model, N, {k: x for k, x in point.items() if k != _REST} | plain(held))
 
-        process = jax.vmap(one, ({k: None if k in shared else 0 for k in points},))(points)
+        process = vmap_model(one, ({k: None if k in shared else 0 for k in points},))(points)
         return _pad_process(samples, process) if len(sizes) > 1 else process
 
     def build(N: Array, points: Points) -> OUProcess:

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 from jaxou.base import runtime
+from jaxou.models.baths.sharing import SharingProcess, shared_sample
+from jaxou.process.core import OUProcess
 from jaxou.sweeping.grid.cases import Case
 from jaxou.sweeping.grid.parameters import Index
 from jaxou.sweeping.grid.product import Block, block_extent
@@ -23,6 +25,7 @@ from jaxou.sweeping.plan.stopping import stop_if_abandoned
 # However large the budget, a long sweep has this many chunks, to show progress and to share out.
 _STEPS, _SMALLEST_STEP = 64, 256
 _FILLS_A_GPU = 2**16  # evaluations; with fewer, it mostly waits for its launches
+_PROFILES_PER_BATH = 512  # where points share the matrices, each chunk solves once for each bath
 # An average's chunks do not grow with its draws, and so neither does its memory. Where the result
 # has many points, a chunk still takes some draws of each, which makes merging cheap.
 _STEP_OF_AN_AVERAGE, _FEWEST_DRAWS = 64, 64  # the first is in units of the smallest step
@@ -71,9 +74,11 @@ class Plan(CheckedSweep):
         in_one_pass = self._is_built_in and constructor_of(model).any_size and "N" in self.grid.axes
         self._make_programs(in_one_pass and all(x and x.all_sizes for x in shortcuts))
 
-        self._limit = max(1, memory // self._bytes_per_point())
+        shared = self._shared_sample()
+        self._limit = max(1, memory // self._bytes_per_point(shared))
         evaluations = self.size // len(self.all_sizes or [None])
         least = _SMALLEST_STEP if runtime.on_cpu() else _FILLS_A_GPU
+        least = max(least, _PROFILES_PER_BATH * shared._bath_count) if shared else least
         step = max(least, evaluations // _STEPS)
         step = min(step, self._limit, least * _STEP_OF_AN_AVERAGE if self.average else step)
         # A chunk takes one value of each parameter that changes the size, unless points list it.
@@ -218,7 +223,16 @@ class Plan(CheckedSweep):
             yield {name: values[: count - done] for name, values in whole.items()}
             done += size
 
-    def _bytes_per_point(self) -> int:
+    def _shared_sample(self) -> OUProcess | None:
+        """A long batch of the largest size without its numbers, if the points share matrices."""
+        case = max(self._samples, key=lambda case: self._samples[case].N)
+        if not isinstance(self._samples[case].process, SharingProcess):
+            return None
+        bucket, twice = self.buckets[case], dict.fromkeys(self.grid.shape, np.zeros(2, int))
+        prepared, _ = self.inputs(bucket, case, twice, 2)
+        return shared_sample(bucket.build, np.int32(case.N or 0), prepared)
+
+    def _bytes_per_point(self, shared: OUProcess | None) -> int:
         """The memory that one point needs at the largest size. Raises if it cannot fit."""
         case, outputs = max(self._samples, key=lambda case: self._samples[case].N), self.outputs
         (process, arguments), point = self.abstract_inputs(case), self.grid.corner(case.N)[0]
@@ -227,8 +241,8 @@ class Plan(CheckedSweep):
         for name, wanted in outputs.observables:
             wanted.check_memory(outputs.method, process)
             copies = 1 + (directions if name in self.arrays else 2 * bool(directions))
-            work = max(work, copies * process._workspace(wanted.name, outputs.method))
-        inputs = sum(x.size for x in point.values())
+            work = max(work, copies * (shared or process)._workspace(wanted.name, outputs.method))
+        inputs = sum(x.size for k, x in point.items() if not shared or self.grid.parameters[k].axes)
         own, dims = self._lengths[case], [self.own_dims[name] for name in (*self.means, "status")]
         results = sum(math.prod(own[dim] for dim in x) for x in dims) * (3 if self.average else 1)
         passes = len(self.all_sizes or [case])
