@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxou.base.status import SolveError, Status
 from jaxou.fitting.likelihood.transitions import StateSpace
 from jaxou.fitting.samples import Samples
 from jaxou.fitting.uncertainty.residuals import Verdict
@@ -30,7 +31,7 @@ _INERTIA = (
 
 def columns(samples: Samples, weights: np.ndarray) -> str:
     """Name, for a message, the columns that have a large weight in a mode or a true flag."""
-    weights = abs(weights.astype(complex))
+    weights = abs(weights[: samples.N].astype(complex))  # any others are hidden
     names = [
         name for name, x in zip(samples.names, weights, strict=True) if x >= 0.3 * weights.max()
     ]
@@ -43,23 +44,28 @@ def check_columns(samples: Samples, parameters: int) -> None:
     N = samples.N
     needed = max(10, 3 * parameters // N)
     if (few := samples.counts < needed).any():
-        raise ValueError(
+        raise SolveError(
             f"too few samples: {samples.counts.min()} of the {columns(samples, few)}, and "
-            f"{parameters} parameters need at least {needed}. Record more, or fit fewer columns"
+            f"{parameters} parameters need at least {needed}. Record more, or fit fewer columns",
+            Status.SINGULAR,
         )
     if not samples.duration:
-        raise ValueError("too few samples: no run has two, so nothing shows the dynamics")
+        raise SolveError(
+            "too few samples: no run has two, so nothing shows the dynamics", Status.SINGULAR
+        )
     if samples.constant.any():
-        raise ValueError(
+        raise SolveError(
             f"the recording is constant in the {columns(samples, samples.constant)}; "
-            "fit only what fluctuates"
+            "fit only what fluctuates",
+            Status.SINGULAR,
         )
     n = samples.products[0, 0]
     if n >= 2 * N + 2:
         if (frozen := samples.products.diagonal()[-N:] == 0).any():
-            raise ValueError(
+            raise SolveError(
                 f"the recording is constant within each run in the {columns(samples, frozen)}; "
-                "fit only what fluctuates"
+                "fit only what fluctuates",
+                Status.SINGULAR,
             )
         mean = samples.products[0, 1 : N + 1] / n
         variances, directions = np.linalg.eigh(
@@ -67,15 +73,17 @@ def check_columns(samples: Samples, parameters: int) -> None:
         )
         if (flat := variances < _DEPENDENT).any():
             involved = (abs(directions[:, flat]) > 1e-3).any(axis=1)
-            raise ValueError(
+            raise SolveError(
                 f"the {columns(samples, involved)} are collinear: a combination of them is "
-                "constant, as with a copy, a total or a subtracted average. Leave one out"
+                "constant, as with a copy, a total or a subtracted average. Leave one out",
+                Status.SINGULAR,
             )
     # A few samples may line up by chance.
     if (drifting := samples.trend > 0.5 + 5 / samples.counts).any():
-        raise ValueError(
+        raise SolveError(
             f"the series is not stationary: a steady drift makes up {samples.trend.max():.0%} of "
-            f"the variance of the {columns(samples, drifting)}. {_UNCONFINED}"
+            f"the variance of the {columns(samples, drifting)}. {_UNCONFINED}",
+            Status.UNSTABLE,
         )
 
 
@@ -87,9 +95,10 @@ def check_overlap(samples: Samples) -> None:
         together += seen.T @ seen
     if together.min() < 3:
         apart = np.isin(range(samples.N), divmod(together.argmin(), samples.N))
-        raise ValueError(
+        raise SolveError(
             f"too few samples have the {columns(samples, apart)} together, so their coupling is "
-            "unknown. Fit them separately"
+            "unknown. Fit them separately",
+            Status.SINGULAR,
         )
 
 
@@ -101,10 +110,11 @@ def check_noise(samples: Samples, W: np.ndarray, moves: np.ndarray) -> None:
     sizes = np.sqrt(np.maximum(moves, 1e-300))
     variances, directions = np.linalg.eigh(W / np.outer(sizes, sizes))
     if variances[0] < _DEPENDENT:
-        raise ValueError(
+        raise SolveError(
             f"D is not positive: each sample predicts the next exactly in the "
             f"{columns(samples, directions[:, 0])}. Leave out what is computed from other columns, "
-            "such as differences and delayed copies, and what has no noise"
+            "such as differences and delayed copies, and what has no noise",
+            Status.NOT_POSITIVE,
         )
 
 
@@ -112,11 +122,12 @@ def check_logarithm(samples: Samples, factors: np.ndarray, modes: np.ndarray) ->
     """Refuse a G = exp(−B dt) with no real logarithm, given its eigenvalues and eigenvectors."""
     if (flipping := (factors.imag == 0) & (factors.real <= 0)).any():
         k = np.argmin(np.where(flipping, factors.real, np.inf))
-        raise ValueError(
+        raise SolveError(
             f"the sampling is too slow for the {columns(samples, modes[:, k])}: a mode there has "
             f"a correlation of {factors[k].real:.2g} from one sample to the next, so the "
             "transition matrix has no real logarithm. Sample faster or for longer, or fit fewer "
-            "columns. If the readings are noisy, try measurement_noise=True"
+            "columns. If the readings are noisy, try measurement_noise=True",
+            Status.ILL_CONDITIONED,
         )
 
 
@@ -128,9 +139,10 @@ def check_stationary(samples: Samples, rates: np.ndarray, modes: np.ndarray) -> 
         how = "is an undamped cycle" if turning[k] else "relaxes no more than a random walk"
         failing = abs(modes[:, margins < 1])
         involved = (failing / failing.max(axis=0)).max(axis=1)
-        raise ValueError(
+        raise SolveError(
             "the series is not stationary, or too short to show that it is: a mode in the "
-            f"{columns(samples, involved)} {'grows' if spans[k] < -5 else how}. {_UNCONFINED}"
+            f"{columns(samples, involved)} {'grows' if spans[k] < -5 else how}. {_UNCONFINED}",
+            Status.UNSTABLE,
         )
 
 
@@ -142,39 +154,68 @@ def _spans(samples: Samples, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 def check_diffusion(samples: Samples, D: np.ndarray) -> None:
     variances, directions = np.linalg.eigh(D)
     if variances[0] <= 0:
-        raise ValueError(
+        raise SolveError(
             f"the fitted D is not positive in the {columns(samples, directions[:, 0])}, so no "
             "Ornstein-Uhlenbeck process has these correlations. The signal may be smoothed or "
-            f"filtered, sampled too slowly, or too short for {samples.N} variables. {_INERTIA}"
+            f"filtered, sampled too slowly, or too short for {samples.N} variables. {_INERTIA}",
+            Status.NOT_POSITIVE,
         )
 
 
 def check_memory(samples: Samples, point: StateSpace) -> None:
     """Refuse a mode that is white noise, which may be why the likelihood has no proper maximum."""
     rates, modes = np.linalg.eig(point.B)
-    white = point.S.diagonal() < 0.05 * point.noise
+    white = point.S.diagonal()[: samples.N] < 0.05 * point.noise
     if white.any() or rates.real.max() > 2 * _FAST:
         where = columns(samples, white if white.any() else modes[:, rates.real.argmax()])
-        raise ValueError(
+        raise SolveError(
             f"the sampling is too slow for the {where}: a mode there is forgotten from one sample "
             "to the next, so nothing limits its rate. Sample faster, or fit fewer columns. With "
-            "model=, try another start"
+            "model=, try another start",
+            Status.ILL_CONDITIONED,
         )
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
 
 
 def check_maximum(undetermined: list[str], converged: bool) -> None:
     if undetermined:
-        more = f" and {len(undetermined) - 8} more" * (len(undetermined) > 8)
-        raise ValueError(
-            f"the recording does not determine {', '.join(undetermined[:8])}{more}: other values "
-            "are just as likely. Fit fewer parameters, record more, or try another start"
+        raise SolveError(
+            f"the recording does not determine {_listed(undetermined)}: other values "
+            "are just as likely. Fit fewer parameters, record more, or try another start",
+            Status.SINGULAR,
         )
     if not converged:
-        raise ValueError(
+        raise SolveError(
             "the likelihood has no maximum that could be reached. It may rise toward a D that is "
             "not positive, or toward a process that is not stationary. Fit fewer parameters, or "
-            "with model=, try another start"
+            "with model=, try another start",
+            Status.NOT_CONVERGED,
         )
+
+
+def warnings_about_parameters(names: list[str], verb: str, is_phi_known: bool) -> Iterator[str]:
+    outcome = "" if is_phi_known else ", so it sets no limits on Φ"
+    yield (
+        f"the recording {verb} {_listed(names)}{outcome}. Other values are as likely as those "
+        "given. Fix what is known in the model, observe more variables, or try another start"
+    )
+
+
+def warnings_about_runs(samples: Samples, verdict: Verdict) -> Iterator[str]:
+    if verdict.agreement < _ALARM:
+        yield (
+            f"the {len(samples.recording.runs):,} runs do not follow one process "
+            f"(agreement_p_value {_size(verdict.agreement)}). Their means, B or D differ, so the "
+            "pooled Φ and its interval may hold for none of them. Fit them one by one, with "
+            "jaxou.fit_each"
+        )
+
+
+def _size(p_value: float) -> str:
+    return f"= {p_value:.1g}" if p_value else "< 1e-300"
 
 
 def warnings_about_infinity(phi: float) -> Iterator[str]:
@@ -216,12 +257,12 @@ def warnings_about_refits(samples: Samples, D: np.ndarray, failed: float) -> Ite
             f"sample faster, or fit fewer columns. {_INERTIA}"
         )
         if failed > 0.9:
-            raise ValueError(f"too few samples: {text}")
+            raise SolveError(f"too few samples: {text}", Status.SINGULAR)
         yield text
 
 
 def warnings_about_residuals(
-    samples: Samples, verdict: Verdict, has_model: bool, has_noise: bool
+    samples: Samples, verdict: Verdict, restriction: str | None, has_noise: bool
 ) -> Iterator[str]:
     """Warn if the residuals are not Gaussian, or not white noise."""
     if (tails := verdict.kurtosis - 3 > np.maximum(1, 8 * np.sqrt(24 / samples.counts))).any():
@@ -233,17 +274,16 @@ def warnings_about_residuals(
     if not verdict.p_value < _ALARM:
         return
     where = f" of the {columns(samples, verdict.culprits)}" if verdict.culprits.any() else ""
-    size = f"= {verdict.p_value:.1g}" if verdict.p_value else "< 1e-300"
-    remedies = ["compare with a fit without model="] * has_model
+    remedies = [f"compare with a fit without {restriction}"] * bool(restriction)
     if not has_noise and -verdict.next_step.min() > verdict.next_step.max():
         remedies.append("try measurement_noise=True, since the residuals alternate in sign")
     remedies += [
-        "add the variables that are hidden, such as velocities",
+        "add the variables that are hidden, such as velocities, with model= and observed=",
         "remove trends and cycles",
         "keep only every few samples of a signal that was smoothed",
     ]
     yield (
         f"the model does not describe the data: the residuals{where} are not its white noise "
-        f"(markov_p_value {size}). Φ and its errors hold only for the model. "
+        f"(markov_p_value {_size(verdict.p_value)}). Φ and its errors hold only for the model. "
         f"You could {'; '.join(remedies[:-1])}; or {remedies[-1]}"
     )

@@ -19,7 +19,8 @@ class Estimate(NamedTuple):
     log_likelihood: float
     phi: float
     """The Φ of the fitted process, not corrected for its bias."""
-    scatter: Scatter
+    scatter: Scatter | None
+    """This is None if the recording does not determine Φ."""
     verdict: Verdict
     warnings: list[str]
     parameters: Any = None

@@ -2,19 +2,38 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxou.fitting import checks, regression
 from jaxou.fitting.estimated import Estimate
 from jaxou.fitting.families import Family, FreeMatrices
-from jaxou.fitting.likelihood import climbing, scores
-from jaxou.fitting.likelihood.filtering import innovations
+from jaxou.fitting.likelihood import climbing, pairs, smoothing
 from jaxou.fitting.likelihood.transitions import StateSpace, Transitions
 from jaxou.fitting.progress import FitProgress
 from jaxou.fitting.samples import Samples
 from jaxou.fitting.uncertainty import propagation, residuals
 from jaxou.linalg.equations.public import solve_lyapunov
+
+
+class Cost(NamedTuple):
+    """Roughly how many seconds one core takes for the gradient and for the information."""
+
+    gradient: float
+    information: float
+
+    @staticmethod
+    def of(samples: Samples, N: int, parameters: int, by_pairs: bool) -> "Cost":
+        rows, nodes = samples.rows * (not by_pairs), 1 if samples.is_even else 60
+        each = (2e-6 + 1e-7 * N**2 + 1e-9 * N**3) * (1 if samples.is_even else 2)
+        gradient = rows * each + parameters * (2e-9 * N**3 + 1e-11 * parameters**2)
+        products = samples.N * parameters * (rows + by_pairs * 10 * N) * (2e-11 * parameters + 1e-8)
+        return Cost(gradient, gradient + products + 1e-8 * nodes * parameters * N**3)
+
+    @property
+    def total(self) -> float:
+        return 20 * self.gradient + 3 * self.information
 
 
 class Likelihood:
@@ -27,9 +46,9 @@ class Likelihood:
         self, samples: Samples, family: Family, has_noise: bool, progress: FitProgress
     ) -> None:
         self.samples, self.family, self.progress = samples, family, progress
-        self.by_pairs = samples.is_mostly_paired and not has_noise
+        self.by_pairs = samples.is_mostly_paired and not has_noise and family.view.T is None
         N, self.own = samples.N, len(family.start)
-        noise = regression.typical_moves(samples) / 8 if has_noise else np.zeros(0)
+        noise = regression.guess_noise(samples) if has_noise else np.zeros(0)
         self.start = np.concatenate([family.start, np.zeros(N), noise])
         self.low = np.where(np.arange(len(self.start)) < self.own + N, -np.inf, 0)
         self.labels = family.labels + [f"the mean of {name}" for name in samples.names]
@@ -52,97 +71,118 @@ class Likelihood:
         point = StateSpace(B, D, S, theta @ of_mean, theta @ of_noise)
         return (point, StateSpace(dB, dD, dS, of_mean, of_noise)) if np.isfinite(dS).all() else None
 
-    def score(self, theta: np.ndarray) -> scores.Score | None:
+    def score(self, theta: np.ndarray) -> climbing.Score | None:
         if (found := self.at(theta)) is None:
             return None
         self.progress.start(f"maximising, pass {next(self._passes)}", self.samples.rows)
+        point, slopes = (x.transformed(self.family.view.T) for x in found)
+        if self.by_pairs:
+            score = pairs.score(self.samples, point, slopes)
+            self.progress.advance(self.samples.rows)
+        else:
+            score = smoothing.score(self.samples, point, slopes, self.progress)
+        return score if score and np.isfinite(score.value) else None
+
+    def maximise(self) -> climbing.Summit:
+        cost = Cost.of(
+            self.samples, len(self.family.view.unit_of_B), len(self.start), self.by_pairs
+        )
+        patience = 0 if self.by_pairs else 2 * (cost.information / cost.gradient - 1)
         with np.errstate(all="ignore"):  # a trial step may go anywhere
-            if self.by_pairs:
-                score = scores.paired(self.samples, *found)
-            else:
-                score = scores.filtered(self.samples, *found, self.progress)
-        return score if score and all(np.isfinite(x).all() for x in score) else None
+            if (score := self.score(self.start)) is None:
+                raise ValueError(
+                    "the model gives the recording no density at start: its noise does not reach "
+                    "every variable, or its slopes are not finite. Change start, or try "
+                    "measurement_noise=True"
+                )
+            return climbing.climb(self.score, self.start, score, self.low, patience)
+
+    def is_parabolic(self, summit: climbing.Summit, shift: np.ndarray) -> bool:
+        """Whether twice the standard error `shift` lowers the value by about 2, either way."""
+        with np.errstate(all="ignore"):
+            sides = [self.score(np.maximum(summit.theta + k * shift, self.low)) for k in (-2, 2)]
+        return all(side and 0.5 < summit.value - side.value < 10 for side in sides)
 
     def residuals(self, point: StateSpace) -> Iterator[residuals.Residuals]:
-        samples = self.samples
-        self.progress.start("testing the residuals", samples.rows)
-        if self.by_pairs:
-            G, W = Transitions(point, point.fixed()).over_one_step()[0]
-            change = G - np.eye(samples.N)
-            fitted = regression.Regression(-change @ point.mean, change, W)
-            yield from regression.residuals_of(samples, fitted, self.progress)
-            return
-        for chunk in innovations(samples.blocks(), point, point.fixed(), samples.is_even):
-            errors = np.where(chunk.seen, chunk.error / np.sqrt(chunk.variance), np.nan)
-            rows = chunk.seen.any(axis=1)
-            yield residuals.Residuals(errors[rows], chunk.states[rows])
-            self.progress.advance(len(rows))
+        if not self.by_pairs:
+            return regression.innovations_of(self.samples, point, self.progress)
+        G, W = Transitions(point).over_one_step
+        change = G - np.eye(len(G))
+        fitted = regression.Regression(-change @ point.mean, change, W)
+        return regression.residuals_of(self.samples, fitted, self.progress)
 
 
 def estimate(
     samples: Samples,
-    model: Family | None,
+    family: Family,
     has_noise: bool,
     rng: np.random.Generator,
     progress: FitProgress,
 ) -> Estimate:
-    """Fit a user's model, or free matrices if there is none, by maximum likelihood."""
-    if model is None:
-        checks.check_overlap(samples)
-    N, family = samples.N, model or FreeMatrices(samples, *regression.first_guess(samples))
+    """Fit the parameters of a family by maximum likelihood."""
     likelihood = Likelihood(samples, family, has_noise, progress)
-    if (score := likelihood.score(likelihood.start)) is None:
-        raise ValueError(
-            "the model gives the recording no density at start: its noise does not reach every "
-            "variable, or its slopes are not finite. Change start, or try measurement_noise=True"
-        )
-    theta, score, converged = climbing.climb(
-        likelihood.score, likelihood.start, score, likelihood.low
-    )
+    theta, value, information, converged = summit = likelihood.maximise()
     found = likelihood.at(theta)
     assert found is not None
-    point, slopes = found
-    covariance, undetermined = climbing.inverse(score.information)
-    checks.check_stationary(samples, *np.linalg.eig(point.B))
-    if not converged or undetermined.any() or np.linalg.eigvalsh(point.D)[0] < -1e-9:
-        checks.check_memory(samples, point)
-    if model is None:
-        checks.check_diffusion(samples, point.D)
-    checks.check_maximum([*itertools.compress(likelihood.labels, undetermined)], converged)
+    (point, slopes), view, own, N = found, family.view, likelihood.own, samples.N
+    seen, is_free = point.transformed(view.T), isinstance(family, FreeMatrices)
+    root, flat = climbing.inverse(information)
+    # Hidden variables often leave some parameters open, and the others are still worth having.
+    has_hidden = len(point.B) > N
+    checks.check_stationary(samples, *np.linalg.eig(seen.B))
+    if not converged or (flat.any() and not has_hidden) or np.linalg.eigvalsh(point.D)[0] < -1e-9:
+        checks.check_memory(samples, seen)
+    if is_free:
+        checks.check_diffusion(samples, seen.D)
+    undetermined = [*itertools.compress(likelihood.labels, flat)]
+    checks.check_maximum([] if has_hidden and converged else undetermined, converged)
 
-    own, errors = likelihood.own, np.sqrt(covariance.diagonal())
+    errors = np.where(flat, np.inf, np.linalg.norm(root, axis=1))
     process = family.process(theta[:own])
     phi = float(process.entropy_production()) * samples.step
-    messages = [
-        *checks.warnings_about_modes(samples, point.B),
-        *checks.warnings_about_infinity(phi),
-    ]
-    if model is None:
-        draws = rng.multivariate_normal(theta, covariance, 400, method="eigh", check_valid="ignore")
-        failed = (np.linalg.eigvalsh(np.tensordot(draws, slopes.D, 1))[:, 0] <= 0).mean()
-        messages += checks.warnings_about_refits(samples, point.D, failed)
-        both = score.information, covariance
-        scatter = propagation.of_free_matrices(point, slopes, both, phi, samples.duration, rng)
+    messages = [*checks.warnings_about_modes(samples, seen.B), *checks.warnings_about_infinity(phi)]
+    if is_free:
+        draws = point.D + np.tensordot(
+            rng.standard_normal((400, root.shape[1])) @ root.T, slopes.D, 1
+        )
+        failed = (np.linalg.eigvalsh(draws)[:, 0] <= 0).mean()
+        messages += checks.warnings_about_refits(samples, seen.D, failed * (not has_hidden))
+    spare = N * (3 * N + 1) // 2 - (root.shape[1] - len(theta) + own)
+    parity = None if process.parity is None else np.asarray(process.parity)
+    currents = propagation.Currents.of(point, slopes, parity)
+    if is_free and not spare and view.T is None:
+        both = information, root
+        scatter = propagation.of_free_matrices(point, currents, both, phi, samples.duration, rng)
     else:
-        parity = None if process.parity is None else np.asarray(process.parity)
-        scatter = propagation.of_model(point, slopes, covariance, parity, phi, rng)
+        scatter = propagation.of_model(point, currents, root, phi, rng)
     # A Φ this small is only round-off.
     phi = phi if phi > 1e-20 * np.trace(point.B) else 0.0
 
-    def error_of(slope: np.ndarray) -> np.ndarray:
-        return np.sqrt(abs((slope * np.tensordot(covariance, slope, 1)).sum(axis=0)))
+    is_known = True
+    if flat.any():
+        is_known = not (phi or scatter.bias)
+        messages += checks.warnings_about_parameters(undetermined, "does not determine", is_known)
+    elif has_hidden and scatter.bias and (along := currents.gradient @ root).any():
+        shift = root @ along / np.linalg.norm(along)
+        if not (is_known := likelihood.is_parabolic(summit, shift)):
+            loose = abs(shift) / errors > 0.7 * (abs(shift) / errors).max()
+            names = [*itertools.compress(likelihood.labels, loose)]
+            messages += checks.warnings_about_parameters(names, "hardly determines", False)
 
-    spare = N * (3 * N + 1) // 2 - own
-    rest = scores.unpaired(samples, point, progress) if likelihood.by_pairs else 0
+    def error_of(slope: np.ndarray) -> np.ndarray:
+        spread = np.linalg.norm(np.tensordot(root.T, slope, 1), axis=0)
+        return np.where(slope[flat].any(axis=0), np.inf, spread)
+
+    rest = pairs.unpaired(samples, point, progress) if likelihood.by_pairs else 0
     return Estimate(
         process,
         samples.centre + samples.scale * point.mean,
-        error_of(slopes.B) * samples.unit_of_B,
-        error_of(slopes.D) * samples.unit_of_D,
-        score.value + rest - samples.log_units,
+        error_of(slopes.B) * view.unit_of_B,
+        error_of(slopes.D) * view.unit_of_D,
+        value + rest - samples.log_units,
         phi / samples.step,
-        scatter.per(samples.step),
-        residuals.examine(likelihood.residuals(point), N, samples.counts.min(), spare),
+        scatter.per(samples.step) if is_known else None,
+        residuals.examine(likelihood.residuals(seen), samples, samples.counts.min(), spare),
         messages,
         family.shaped(theta[:own]),
         family.shaped(errors[:own]),

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxou.fitting.observation import variable_names
 from jaxou.fitting.uncertainty.inference import Scatter
 from jaxou.process.core import OUProcess
 from jaxou.recordings.recording import Recording
@@ -26,11 +27,15 @@ class Fit:
     process: OUProcess
     """The process of x − mean. Its own Φ is the uncorrected one, which is too large."""
     mean: np.ndarray
+    """The mean of each column of the recording."""
     B_error: np.ndarray
     D_error: np.ndarray
     log_likelihood: float
     entropy_production: float
-    """Φ, corrected for its bias. Near equilibrium it scatters around 0, so it can be negative."""
+    """Φ, corrected for its bias. Near equilibrium it scatters around 0, so it can be negative.
+
+    It is NaN if hidden variables leave it undetermined, and then `interval` is (0, ∞).
+    """
     interval: tuple[float, float]
     """A confidence interval for Φ, at the `level` that was asked for."""
     p_value: float
@@ -51,6 +56,15 @@ class Fit:
     _warnings: tuple[str, ...]
     """The text of each warning that the fit gave."""
 
+    agreement_p_value: float = math.nan
+    """How often runs of one process would differ at least this much, or NaN for a single run."""
+    _observed: np.ndarray | None = None
+    """The matrix that takes the variables to the columns, unless they are the same."""
+
+    @property
+    def _variables(self) -> tuple[str, ...]:
+        return variable_names(self._recording, self._observed, self.process._labels)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Load a pickle, in which an earlier release has another name for `_warnings`."""
         vars(self).update({"_warnings" if k == "_doubts" else k: x for k, x in state.items()})
@@ -59,7 +73,9 @@ class Fit:
         recording, (low, high) = self._recording, self.interval
         unit, runs = recording.time_unit, len(recording.runs)
         step = "uneven times" if recording.dt is None else f"dt = {recording.dt:.6g} {unit or ''}"
-        title = f"Fit: N = {self.process.N}, {self._samples:,} samples"
+        hidden = self.process.N - len(recording.names)
+        title = f"Fit: N = {self.process.N}" + f" with {hidden} hidden" * (hidden > 0)
+        title += f", {self._samples:,} samples"
         title += f" in {runs:,} runs" * (runs > 1) + f", {step}"
         rates = np.linalg.eigvals(np.asarray(self.process.B, float)).real
         slowest, fastest = (f"{1 / rate:.3g}" for rate in (rates.min(), rates.max()))
@@ -71,6 +87,10 @@ class Fit:
             "Markov test": _p_value(self.markov_p_value, 1e-12),
             "relaxes in": f"{fastest} to " * (fastest != slowest) + f"{slowest} {unit or ''}",
         }
+        if math.isnan(self.entropy_production):
+            rows["Φ"] = "not determined"
+        if runs > 1:
+            rows["runs agree"] = _p_value(self.agreement_p_value, 1e-12)
         if self.measurement_noise is not None:
             rows["reading noise"] = _numbers(self.measurement_noise)
         lines = [*rows.items()]
@@ -93,24 +113,27 @@ class Fit:
         import xarray
 
         recording, matrix = self._recording, ("row", "column")
+        reading = "row" if self._observed is None else "observed"
         variables: dict[str, Any] = {
             "B": (matrix, np.asarray(self.process.B)),
             "D": (matrix, np.asarray(self.process.D)),
             "B_error": (matrix, self.B_error),
             "D_error": (matrix, self.D_error),
-            "mean": ("row", self.mean),
+            "mean": (reading, self.mean),
             "entropy_production": self.entropy_production,
             "interval": ("bound", np.array(self.interval), {"level": self._level}),
             "p_value": self.p_value,
             "markov_p_value": self.markov_p_value,
+            "agreement_p_value": self.agreement_p_value,
             "log_likelihood": self.log_likelihood,
         }
         if self.process.parity is not None:
             variables["parity"] = ("row", np.asarray(self.process.parity))
         if self.measurement_noise is not None:
-            variables["measurement_noise"] = ("row", self.measurement_noise)
-        names = [*recording.names]
+            variables["measurement_noise"] = (reading, self.measurement_noise)
+        names = [*self._variables]
         coordinates = {"row": names, "column": names, "bound": ["lower", "upper"]}
+        coordinates[reading] = [*recording.names]
         # One axis for all parameters, so that their names cannot collide with the others.
         if named := self._named():
             coordinates["parameter"] = [

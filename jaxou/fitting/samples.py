@@ -23,6 +23,8 @@ class Samples:
 
     def __init__(self, recording: Recording) -> None:
         self.recording, self.names, self.N = recording, recording.names, len(recording.names)
+        self._order = sorted(range(len(recording.runs)), key=self._fingerprint)
+        """The runs are taken in an order of their own, so that the caller's cannot matter."""
         gaps = [np.diff(times) for times in recording.times or ()]
         self.step = recording.dt or float(np.median(np.concatenate(gaps)))
         self.centre, self.scale = np.zeros(self.N), np.ones(self.N)
@@ -65,6 +67,10 @@ class Samples:
             self.first_products += first.T @ first
         self.unpaired = self.rows - int(self.products[0, 0] + self.first_products[0, 0])
 
+    def _fingerprint(self, k: int) -> tuple[int, bytes]:
+        run = self.recording.runs[k]
+        return len(run), np.nan_to_num(run[:: 1 + len(run) // 64]).tobytes()
+
     def _variance_and_trend(self) -> tuple[np.ndarray, np.ndarray]:
         sums, now = np.zeros((5, self.N)), 0.0
         for rows, steps in self.blocks():
@@ -82,7 +88,8 @@ class Samples:
     def blocks(self) -> Iterator[RowBlock]:
         """Yield the scaled rows of all runs, a block at a time. Short runs share a block."""
         size, waiting, held = max(256, _BLOCK // self.N), [], 0
-        for k, run in enumerate(self.recording.runs):
+        for k in self._order:
+            run = self.recording.runs[k]
             first, end = _without_padding(run)
             for start in range(first, end, size):
                 rows = run[start : min(end, start + size)]
@@ -116,17 +123,34 @@ class Samples:
             yield block, rows[:-1], complete[:-1] & complete[1:] & (block.steps < np.inf)
             last = rows[-1:]
 
-    def pairs(self) -> Iterator[np.ndarray]:
-        """Yield the rows (1, z, Δz) for each pair of consecutive samples with no missing value."""
-        return (_pairs(block.rows, *rest) for block, *rest in self.linked_blocks())
+    def pairs(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the rows (1, z, Δz) of the complete pairs of samples, and the run of each."""
+        count = 0
+        for (rows, steps), before, linked in self.linked_blocks():
+            runs = count + np.cumsum(steps == np.inf)
+            yield _pairs(rows, before, linked), runs[linked]
+            count = runs[-1]
+
+    def has_pairs(self, share: float) -> bool:
+        """Whether the recording is even, and complete pairs of rows make up this share of it."""
+        pairs, most = self.products[0, 0], max(self.counts.mean() - len(self.recording.runs), 1)
+        return self.is_even and pairs >= max(2 * self.N + 2, share * most)
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a filter would take long, so that a few gaps are better handled without one."""
+        return self.rows * self.N**5 > 1e9
 
     @property
     def is_mostly_paired(self) -> bool:
         """Whether the rows that are in no complete pair are too few to be worth a filter."""
-        pairs, runs = self.products[0, 0], len(self.recording.runs)
-        share = pairs / max(self.counts.mean() - runs, 1)
-        is_costly = self.rows * self.N**5 > 1e9
-        return self.is_even and pairs >= 2 * self.N + 2 and share >= (0.5 if is_costly else 0.9)
+        return self.has_pairs(0.5 if self.is_costly else 0.9)
+
+    @property
+    def is_worth_completing(self) -> bool:
+        """Whether a regression should fill in the missing values, and not pass them over."""
+        has_most = self.is_even and 2 * self.counts.min() >= self.rows
+        return has_most and self.is_costly and not self.has_pairs(0.9)
 
 
 def _pairs(rows: np.ndarray, before: np.ndarray, linked: np.ndarray) -> np.ndarray:

@@ -1,57 +1,82 @@
-"""Fisher's scoring: Newton's method with the information in place of the Hessian.
+"""The climb to the maximum: quasi-Newton steps, which start from the information as the curvature.
 
 It does not depend on the units of the parameters, and it ends with their covariance at hand.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
-from jaxou.fitting.likelihood.scores import Score
-
-_EVALUATIONS = 200
-_CLOSE = 1e-5
-"""The climb ends within this squared distance of the maximum, measured in standard errors."""
+_EVALUATIONS = 300
+_CLOSE = 1e-6
+"""The climb ends within this mean square distance of the maximum, measured in standard errors."""
 _FLAT = 1e-11
 
 
+class Score(NamedTuple):
+    """A log-likelihood. Its gradient and its information cost more, so they are found on demand."""
+
+    value: float
+    gradient: Callable[[], np.ndarray]
+    information: Callable[[], np.ndarray]
+
+
 class Summit(NamedTuple):
-    """The parameters at which a climb ended, and the log-likelihood there."""
+    """The parameters at which a climb ended, and the log-likelihood and the information there."""
 
     theta: np.ndarray
-    score: Score
+    value: float
+    information: np.ndarray
     converged: bool
 
 
 def climb(
-    score_at: Callable[[np.ndarray], Score | None], theta: np.ndarray, score: Score, low: np.ndarray
+    score_at: Callable[[np.ndarray], Score | None],
+    theta: np.ndarray,
+    score: Score,
+    low: np.ndarray,
+    patience: float,
 ) -> Summit:
-    """Maximise the log-likelihood under theta ≥ low, from a theta whose `score` is known."""
-    curvature, length, damping = score.information, 1.0, 0.0
+    """Maximise the log-likelihood under theta ≥ low, from a theta whose `score` is known.
+
+    The information costs as much as `patience` gradients, so it is renewed no more often.
+    """
+    curvature = information = score.information()
+    length, damping, age, moved = 1.0, 0.0, 0, 0.0
     for _ in range(_EVALUATIONS):
-        gradient = score.gradient
-        step = _step(score.information, gradient, theta <= low, 0)
-        if (distance := gradient @ step) < _CLOSE + 1e-13 * abs(score.value):
-            return Summit(theta, score, True)
-        step = length * _step(curvature, gradient, theta <= low, damping)
+        gradient = score.gradient()
+        step = _step(curvature, gradient, theta <= low, 0)
+        distance = gradient @ step
+        arrived = distance < _CLOSE * len(theta) + 1e-13 * abs(score.value)
+        if arrived and moved < 0.3:
+            return Summit(theta, score.value, information, True)
+        if moved and (arrived or length < 0.01 or (age >= patience and moved > 3)):
+            curvature = information = score.information()
+            age, moved = 0, 0.0
+            continue
+        step = length * (_step(curvature, gradient, theta <= low, damping) if damping else step)
         step = np.maximum(theta + step, low) - theta
-        found = score_at(theta + step)
-        if found is None or not found.value > score.value:
+        found, age = score_at(theta + step), age + 1
+        if found is None or not (found.value > score.value and np.isfinite(found.gradient()).all()):
             # First a shorter step, and then one that also turns toward the gradient.
             length /= 3
             damping = max(10 * damping, 1e-4) if length < 0.01 else damping
             if length < 1e-12:
-                return Summit(theta, score, distance < 1e-2)
+                return Summit(theta, score.value, information, distance < 1e-2)
             continue
-        theta, score, curvature = theta + step, found, found.information
-        length, damping = min(1, 3 * length), damping / 100
-        # The information is the curvature only if the model is right. A BFGS update corrects it.
-        change, pushed = gradient - score.gradient, curvature @ step
-        if distance < 10 and change @ step > 0.1 * pushed @ step > 0:
-            curvature = curvature + np.outer(change, change) / (change @ step)
-            curvature -= np.outer(pushed, pushed) / (pushed @ step)
-    return Summit(theta, score, False)
+        theta, score, length, damping = theta + step, found, min(1, 3 * length), damping / 100
+        # Powell's form of the BFGS update, which keeps the curvature positive.
+        change, pushed = gradient - score.gradient(), curvature @ step
+        expected, moved = pushed @ step, moved + np.sqrt(abs(pushed @ step))
+        if change @ step < 0.2 * expected:
+            change = pushed + 0.8 * expected / (expected - change @ step) * (change - pushed)
+        if expected > 0:
+            curvature = curvature + np.outer(change, change / (change @ step))
+            curvature -= np.outer(pushed, pushed / expected)
+    return Summit(theta, score.value, score.information(), False)
 
 
 def _step(
@@ -59,21 +84,26 @@ def _step(
 ) -> np.ndarray:
     held = at_bound & (gradient <= 0)
     while True:
-        step = np.zeros(len(gradient))
-        step[~held] = inverse(curvature[np.ix_(~held, ~held)], damping)[0] @ gradient[~held]
+        step, root = np.zeros(len(gradient)), inverse(curvature[np.ix_(~held, ~held)], damping)[0]
+        step[~held] = root @ (gradient[~held] @ root)
         if not (blocked := at_bound & (step < 0)).any():
             return step
         held |= blocked
 
 
 def inverse(information: np.ndarray, damping: float = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Invert Fisher's information in the directions that the data determine.
+    """A matrix R for which R Rᵀ inverts the information, in the directions that the data determine.
 
     Also return, for each parameter, whether it takes part in a direction that they do not.
     """
+    information = np.nan_to_num(information, posinf=0, neginf=0)
     sizes = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1))
-    values, vectors = np.linalg.eigh(information / sizes / sizes[:, None])
+    scaled = information / sizes / sizes[:, None] + damping * np.eye(len(sizes))
+    with contextlib.suppress(np.linalg.LinAlgError):  # Cholesky's factor is ten times as quick
+        root = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(scaled), lower=True)[0].T
+        if np.vdot(root, root) < 1 / _FLAT:
+            return root / sizes[:, None], np.zeros(len(sizes), bool)
+    values, vectors = np.linalg.eigh(scaled)
     known = values > _FLAT
-    scaled = vectors[:, known] / sizes[:, None]
-    undetermined = (abs(vectors[:, ~known]) > 0.03).any(axis=1)
-    return scaled / (values[known] + damping) @ scaled.T, undetermined
+    undetermined = np.linalg.norm(vectors[:, ~known], axis=1) > 1e-3
+    return vectors[:, known] / np.sqrt(values[known]) / sizes[:, None], undetermined

@@ -16,6 +16,8 @@ from jaxou.fitting.uncertainty.inference import Scatter
 
 _NUMBERS = 2**16
 """How many random numbers are drawn at once."""
+_HOPELESS = 24
+"""If this many simulated recordings all fail to be fitted, no more are tried."""
 
 
 class Refits(NamedTuple):
@@ -169,6 +171,8 @@ def _refits(
         real = ~np.isnan(fitted[:, 0, 0])
         parts.append(_described(fitted[real], S[real], n))
         done(count)
+        if start + count >= _HOPELESS and not any(len(part.phi) for part in parts):
+            break
     return Refits(*map(np.concatenate, zip(*parts, strict=True)))
 
 

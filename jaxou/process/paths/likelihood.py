@@ -52,13 +52,14 @@ def predict(belief: Belief, G: Array, W: Array) -> Belief:
     return Belief(apply(G, belief.mean), symmetric_part(congruence(G, belief.covariance)) + W)
 
 
-def update(belief: Belief, readings: Array, noise: Array) -> tuple[Belief, Array, Array]:
+def update(belief: Belief, readings: Array, noise: Array) -> tuple[Belief, Array, Array, Array]:
     """Kalman's update: condition on one sample, a variable at a time. `noise` holds variances.
 
-    Also gives the error with which each reading was predicted, and that error's variance. These
-    are independent, and are 0 and 1 for a reading that is NaN.
+    The readings are of the first variables. Also gives the error with which each was predicted,
+    that error's variance, and its gain. The errors are independent. A reading that is NaN has an
+    error of 0 and a variance of 1.
     """
-    N = readings.shape[-1]
+    N = belief.mean.shape[-1]
 
     def take(belief: Belief, one: Any) -> tuple[Belief, Any]:
         (mean, P), (n, reading, noise) = belief, one
@@ -71,11 +72,12 @@ def update(belief: Belief, readings: Array, noise: Array) -> tuple[Belief, Array
         left = jnp.where(seen[..., None], gain * noise[..., None], row)
         P = P - gain[..., :, None] * row[..., None, :]
         P = jnp.where(own, left[..., :, None], jnp.where(own[:, None], left[..., None, :], P))
-        return Belief(mean + gain * error[..., None], P), (error, variance)
+        return Belief(mean + gain * error[..., None], P), (error, variance, gain)
 
-    each = jnp.arange(N), jnp.moveaxis(readings, -1, 0), jnp.moveaxis(noise, -1, 0)
-    belief, (errors, variances) = lax.scan(take, belief, each)
-    return belief, jnp.moveaxis(errors, 0, -1), jnp.moveaxis(variances, 0, -1)
+    each = jnp.arange(readings.shape[-1]), jnp.moveaxis(readings, -1, 0), jnp.moveaxis(noise, -1, 0)
+    belief, (*found, gains) = lax.scan(take, belief, each)
+    errors, variances = (jnp.moveaxis(x, 0, -1) for x in found)
+    return belief, errors, variances, jnp.moveaxis(gains, 0, -2)
 
 
 @overload
@@ -191,7 +193,7 @@ def _filtered(p: Problem, steps: Array, which: Array, x: Array, noise: Array) ->
     def advance(belief: Belief, sample: tuple[Array, Array]) -> tuple[Belief, tuple[Array, Array]]:
         k, readings = sample
         before = predict(belief, G[k], W[k])
-        belief, error, variance = update(before, readings, noise**2)
+        belief, error, variance, _ = update(before, readings, noise**2)
         seen = ~jnp.isnan(readings)
         terms = jnp.where(seen, error**2 / variance + jnp.log(variance) + math.log(2 * math.pi), 0)
         rounding = _rounding(*lax.stop_gradient((before.covariance, readings, noise**2)))

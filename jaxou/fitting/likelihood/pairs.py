@@ -1,50 +1,20 @@
-"""The log-likelihood of a recording, with its gradient and Fisher's information."""
+"""The log-likelihood of an even recording with few gaps, from the sums over its pairs of rows."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxou.fitting.likelihood.filtering import innovations
+from jaxou.fitting.likelihood.climbing import Score
+from jaxou.fitting.likelihood.filtering import Kalman
 from jaxou.fitting.likelihood.transitions import StateSpace, Transitions
 from jaxou.fitting.progress import FitProgress
 from jaxou.fitting.samples import RowBlock, Samples
 
 
-class Score(NamedTuple):
-    """A log-likelihood, with its gradient and Fisher's information in the parameters."""
-
-    value: float
-    gradient: np.ndarray
-    information: np.ndarray
-
-    def plus(self, other: "Score") -> "Score":
-        return Score(*(x + y for x, y in zip(self, other, strict=True)))  # type: ignore[operator]
-
-
-def filtered(
-    samples: Samples, point: StateSpace, slopes: StateSpace, progress: FitProgress
-) -> Score | None:
-    """The score of any recording, by Kalman's filter. None if the process gives it no density."""
-    count = len(slopes.B)
-    total = Score(0.0, np.zeros(count), np.zeros((count, count)))
-    for chunk in innovations(samples.blocks(), point, slopes, samples.is_even):
-        if not (chunk.variance > 0).all():
-            return None
-        spread = np.sqrt(chunk.variance)
-        error = (chunk.error / spread).ravel()
-        shift = (chunk.error_slopes / spread).reshape(count, -1)
-        widening = (chunk.variance_slopes / chunk.variance).reshape(count, -1)
-        gradient = widening @ (error**2 - 1) / 2 - shift @ error
-        information = shift @ shift.T + widening @ widening.T / 2
-        total = total.plus(Score(chunk.log_densities.sum(), gradient, information))
-        progress.advance(len(spread))
-    return total
-
-
-def paired(samples: Samples, point: StateSpace, slopes: StateSpace) -> Score | None:
+def score(samples: Samples, point: StateSpace, slopes: StateSpace) -> Score | None:
     """The score of an even recording's first rows and complete pairs of rows, from their sums."""
-    (G, W), (dG, dW) = Transitions(point, slopes).over_one_step()
+    transitions = Transitions(point)
+    (G, W), (dG, dW) = transitions.over_one_step, transitions.slopes(slopes, (1.0,))[:, 0]
     one, none = np.eye(samples.N), np.zeros_like(dG)
 
     def errors(shift: np.ndarray, *terms: np.ndarray) -> np.ndarray:
@@ -60,7 +30,13 @@ def paired(samples: Samples, point: StateSpace, slopes: StateSpace) -> Score | N
         (errors(-point.mean, one), point.S),
         (errors(-slopes.mean, none), slopes.S),
     )
-    return None if steps is None or starts is None else steps.plus(starts)
+    if steps is None or starts is None:
+        return None
+    return Score(
+        steps.value + starts.value,
+        lambda: steps.gradient() + starts.gradient(),
+        lambda: steps.information() + starts.information(),
+    )
 
 
 def _gaussian(
@@ -80,12 +56,15 @@ def _gaussian(
     squares, both = A @ products @ A.T, ((1, 2), (1, 2))
     value = -np.trace(squares) / 2 - n * np.log(np.sqrt(2 * np.pi) * root.diagonal()).sum()
     gradient = np.tensordot(dC, squares - n * np.eye(len(C))) / 2 - np.tensordot(dA, A @ products)
-    information = np.tensordot(dA @ products, dA, both) + n * np.tensordot(dC, dC, both) / 2
-    return Score(value, gradient, information)
+    return Score(
+        value,
+        lambda: gradient,
+        lambda: np.tensordot(dA @ products, dA, both) + n * np.tensordot(dC, dC, both) / 2,
+    )
 
 
 def unpaired(samples: Samples, point: StateSpace, progress: FitProgress) -> float:
-    """What the rows that `paired` leaves out add to the log-likelihood: those in and after gaps."""
+    """What the rows that `score` leaves out add to the log-likelihood: those in and after gaps."""
     if not samples.unpaired:
         return 0.0
     progress.start("bridging the gaps", samples.unpaired)
@@ -106,7 +85,7 @@ def unpaired(samples: Samples, point: StateSpace, progress: FitProgress) -> floa
             )
 
     total = 0.0
-    for chunk in innovations(blocks(), point, point.fixed(), is_even=True):
+    for chunk in Kalman(point).filtered(blocks()):
         wanted, counted[0] = np.split(counted[0], [len(chunk.seen)])
         total += chunk.log_densities[wanted].sum()
         progress.advance(int(wanted.sum()))
