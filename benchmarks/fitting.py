@@ -28,6 +28,9 @@ ROWS = [
     (4_000, 5, "uneven"),
     (4_000, 5, "noisy"),
     (10**5, 2, "noisy"),
+    (10**4, 10, "uneven"),
+    (10**4, 20, "noisy"),
+    (10**4, 50, "missing"),
 ]
 
 
@@ -45,7 +48,10 @@ def recording(samples: int, N: int, rng: np.random.Generator) -> np.ndarray:
 def measure(samples: int, N: int, kind: str, cpu: bool) -> list[str]:
     rng, clock = np.random.default_rng(0), time.process_time if cpu else time.perf_counter
 
-    def seconds(function: Callable[[], object], rounds: int = 1 + 2 * (samples < 10**7)) -> str:
+    def seconds(
+        function: Callable[[], object],
+        rounds: int = 1 + 2 * (samples * N**2 < 10**6 or samples == 10**6),
+    ) -> str:
         times = []
         for _ in range(rounds):
             start = clock()
@@ -59,6 +65,8 @@ def measure(samples: int, N: int, kind: str, cpu: bool) -> list[str]:
     if kind == "noisy":
         x += rng.standard_normal(x.shape)
         options["measurement_noise"] = True
+    if kind == "missing":
+        x[rng.random(x.shape) < 0.02] = np.nan
     cells = [seconds(lambda: jaxou.fit(x, **options), 1), seconds(lambda: jaxou.fit(x, **options))]
     cells.append(f"{peak_megabytes():,.0f} MB")
     if kind != "even":

@@ -26,14 +26,14 @@ class Cost(NamedTuple):
     @staticmethod
     def of(samples: Samples, N: int, parameters: int, by_pairs: bool) -> "Cost":
         rows, nodes = samples.rows * (not by_pairs), 1 if samples.is_even else 60
-        each = (2e-6 + 1e-7 * N**2 + 1e-9 * N**3) * (1 if samples.is_even else 2)
+        each = (5e-6 + 2e-6 * N + 3e-9 * N**3) * (1 if samples.is_even else 2)
         gradient = rows * each + parameters * (2e-9 * N**3 + 1e-11 * parameters**2)
-        products = samples.N * parameters * (rows + by_pairs * 10 * N) * (2e-11 * parameters + 1e-8)
+        products = samples.N * parameters * (rows + by_pairs * 10 * N) * (3e-11 * parameters + 3e-8)
         return Cost(gradient, gradient + products + 1e-8 * nodes * parameters * N**3)
 
     @property
     def total(self) -> float:
-        return 20 * self.gradient + 3 * self.information
+        return 15 * self.gradient + 1.5 * self.information
 
 
 class Likelihood:
@@ -87,7 +87,7 @@ class Likelihood:
         cost = Cost.of(
             self.samples, len(self.family.view.unit_of_B), len(self.start), self.by_pairs
         )
-        patience = 0 if self.by_pairs else 2 * (cost.information / cost.gradient - 1)
+        patience = 0 if self.by_pairs else cost.information / cost.gradient + 1
         with np.errstate(all="ignore"):  # a trial step may go anywhere
             if (score := self.score(self.start)) is None:
                 raise ValueError(

@@ -157,8 +157,11 @@ def test_interpolated_slopes_of_a_sharp_resonance(rng):
     B, dB = np.array([[0.01, 3], [-3, 0.02]]), rng.normal(size=(1, 2, 2))
     steps = np.geomspace(1e-6, 1e4, 25)
     point = StateSpace(B, D, None, None, None)
-    found = Transitions(point, point._replace(B=dB, D=0 * dB)).interpolated_slopes(steps)
-    for t, slope in zip(steps, found[0, :, 0], strict=True):
+    transitions, found = Transitions(point), np.zeros((25, 2, 2))
+    for rows, nodes, weights in transitions.panels(steps):
+        at_nodes = transitions.slopes(point._replace(B=dB, D=0 * dB), nodes)[0, :, 0]
+        found[rows] = np.tensordot(weights, at_nodes, 1)
+    for t, slope in zip(steps, found, strict=True):
         expected = scipy.linalg.expm_frechet(-B * t, -dB[0] * t)[1]
         np.testing.assert_allclose(
             slope, expected, atol=1e-6 * abs(expected).max() + 1e-9 * (t > 1)

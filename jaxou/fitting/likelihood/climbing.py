@@ -22,6 +22,8 @@ class Score(NamedTuple):
     value: float
     gradient: Callable[[], np.ndarray]
     information: Callable[[], np.ndarray]
+    rough: Callable[[], np.ndarray] | None = None
+    """A cheaper estimate of the information, if there is one."""
 
 
 class Summit(NamedTuple):
@@ -44,17 +46,20 @@ def climb(
 
     The information costs as much as `patience` gradients, so it is renewed no more often.
     """
-    curvature = information = score.information()
+    is_rough, curvature = bool(score.rough), (score.rough or score.information)()
+    information = curvature
     length, damping, age, moved = 1.0, 0.0, 0, 0.0
     for _ in range(_EVALUATIONS):
         gradient = score.gradient()
         step = _step(curvature, gradient, theta <= low, 0)
         distance = gradient @ step
         arrived = distance < _CLOSE * len(theta) + 1e-13 * abs(score.value)
-        if arrived and moved < 0.3:
+        if arrived and moved < 0.3 and not is_rough:
             return Summit(theta, score.value, information, True)
-        if moved and (arrived or length < 0.01 or (age >= patience and moved > 3)):
-            curvature = information = score.information()
+        is_stuck = length < 0.01 and (moved or is_rough)
+        if arrived or is_stuck or (age >= patience and moved > 3):
+            is_rough = is_rough and not (arrived or is_stuck)
+            curvature = information = ((is_rough and score.rough) or score.information)()
             age, moved = 0, 0.0
             continue
         step = length * (_step(curvature, gradient, theta <= low, damping) if damping else step)

@@ -18,6 +18,9 @@ from jaxou.fitting.likelihood.transitions import StateSpace
 from jaxou.fitting.progress import FitProgress
 from jaxou.fitting.samples import Samples
 
+_ENOUGH = 2048
+"""The information of this many rows is enough to guide the steps."""
+
 
 def score(
     samples: Samples, point: StateSpace, slopes: StateSpace, progress: FitProgress
@@ -33,10 +36,14 @@ def score(
         progress.advance(len(chunk.steps))
     # The information grows with the square of the errors, which is 1 only near the maximum.
     size = np.sqrt(squares / samples.counts.sum())
+    information = functools.partial(_information, kalman, slopes, size, progress)
+    few = max(_ENOUGH, 3 * len(slopes.B)) // kalman.size
+    share = few * kalman.size / samples.rows
     return Score(
         value,
         functools.cache(lambda: _gradient(kalman, smoothers, slopes)),
-        functools.cache(lambda: _information(kalman, smoothers, slopes, size, progress)),
+        lambda: information(smoothers),
+        (lambda: information(smoothers[:few]) / share) if share < 0.5 else None,
     )
 
 
@@ -75,7 +82,7 @@ def _gradient(kalman: Kalman, smoothers: list[Any], slopes: StateSpace) -> np.nd
 
 
 def _information(
-    kalman: Kalman, smoothers: list[Any], slopes: StateSpace, size: float, progress: FitProgress
+    kalman: Kalman, slopes: StateSpace, size: float, progress: FitProgress, smoothers: list[Any]
 ) -> np.ndarray:
     """Filter v = dΣ Σ⁻¹ y for every parameter at once, as if it were a recording.
 
