@@ -5,18 +5,22 @@ a target.
 """
 
 import argparse
+import contextlib
 import itertools
-import warnings
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
 import jaxou
+from jaxou.fitting.estimate import Fitter, fitting
+from jaxou.recordings.recording import Recording, as_recording
 
 COVERAGE, FALSE_ALARMS, BIAS = 0.90, 0.08, 1 / 3
 STATES = ("at", "near", "far")
-KINDS = ("even", "runs", "uneven", "missing", "noisy")
+KINDS = ("even", "runs", "uneven", "missing", "noisy", "model", "hidden", "mask")
+CHAINS = KINDS[-3:]
 
 
 class Case(NamedTuple):
@@ -46,6 +50,8 @@ class Outcome(NamedTuple):
     alarms: float
     """The share with p < 0.05."""
     markov_alarms: float
+    agreement_alarms: float
+    """The share whose runs are said to disagree at 5%, or NaN if each has one run."""
     errors: float
     """The root mean square error of the entries of B and D, in units of their standard errors."""
     refused: int
@@ -56,12 +62,30 @@ class Outcome(NamedTuple):
         return self.coverage >= COVERAGE and abs(self.bias) < BIAS and honest
 
 
+def beads(own, spring, T):
+    """A chain of beads at the temperatures T, each in a trap and tied to its neighbours."""
+    links = np.diff(np.eye(len(T)), axis=0)
+    return jaxou.OUProcess(own * np.eye(len(T)) + spring * (links.T @ links), jnp.diag(T))
+
+
+def _chain(case: Case) -> Truth:
+    """The beads with rates from 1/4 to about 1, and every other one hotter by 30% or 300%."""
+    links = np.diff(np.eye(case.N), axis=0)
+    B = 0.25 * np.eye(case.N) + 0.2 * links.T @ links
+    excess = {"at": 0, "near": 0.3, "far": 3}[case.state]
+    D = np.diag(1 + excess * (np.arange(case.N) % 2.0))
+    S = scipy.linalg.solve_continuous_lyapunov(B, 2 * D)
+    return Truth(B, D, S, bool(excess) * np.trace(B @ np.linalg.solve(D, B @ S - D)))
+
+
 def system(case: Case) -> Truth:
     """B = (D + Q) S⁻¹ in random coordinates, with rates from 1/4 to 1 at equilibrium.
 
     Near equilibrium Φ is 4 √(N (N − 1))/duration, at the edge of what can be detected. Far from
     it, Q is as large as D.
     """
+    if case.kind in CHAINS:
+        return _chain(case)
     N, rng = case.N, np.random.default_rng(case.N)
     D, Q = np.diag(np.geomspace(0.25, 1, N)), rng.standard_normal((N, N))
     Q = (Q - Q.T) / np.linalg.norm(Q - Q.T, 2)
@@ -89,38 +113,52 @@ def paths(
     return x.swapaxes(0, 1)
 
 
-def _fit(case: Case, x: np.ndarray, steps: np.ndarray, rng: np.random.Generator) -> jaxou.Fit:
-    seed = int(rng.integers(2**31))
+def _recording(case: Case, x: np.ndarray, steps: np.ndarray, rng: np.random.Generator) -> Recording:
     if case.kind == "uneven":
-        return jaxou.fit(x, times=np.r_[0, steps.cumsum()], seed=seed)
+        return as_recording(x, times=np.r_[0, steps.cumsum()])
     if case.kind == "missing":
         x = np.where(rng.random(x.shape) < 0.3, np.nan, x)
     if case.kind == "noisy":
         x = x + 0.3 * x.std(axis=0) * rng.standard_normal(x.shape)
-    return jaxou.fit(x, case.dt, measurement_noise=case.kind == "noisy", seed=seed)
+    return as_recording(np.delete(x, 1, axis=1) if case.kind == "hidden" else x, case.dt)
+
+
+def _options(case: Case, truth: Truth) -> dict:
+    """The options of `jaxou.fit`. The model's start is the same at and far from equilibrium."""
+    model = {"model": beads, "start": {"own": 0.4, "spring": 0.3, "T": np.full(case.N, 2.0)}}
+    return {
+        "noisy": {"measurement_noise": True},
+        "model": model,
+        "hidden": model | {"observed": np.delete(np.arange(case.N), 1)},
+        "mask": {"mask": truth.B != 0},
+    }.get(case.kind, {})
 
 
 def calibrate(case: Case, recordings: int, seed: int = 0) -> Outcome:
-    """A refused recording counts as one whose interval missed."""
+    """A recording that is refused, or gets no interval, counts as one whose interval missed."""
     truth = system(case)
     name = [case.N, round(100 * case.dt), STATES.index(case.state), KINDS.index(case.kind)]
     rng, runs = np.random.default_rng([seed, *name]), 100 if case.kind == "runs" else 1
     steps = np.full(case.samples // runs - 1, case.dt)
     if case.kind == "uneven":
         steps *= rng.uniform(0.1, 1.9, len(steps))
-    fits = []
+    fits, fitter = [], None
     for x in paths(truth.B, truth.S, steps, recordings * runs, rng).reshape(
         recordings, runs, -1, case.N
     ):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
-            try:
-                fits.append(_fit(case, 10 + (x if runs > 1 else x[0]), steps, rng))
-            except ValueError:
-                continue
+        # This is what `jaxou.fit` does, but a model is compiled only once.
+        seed = int(rng.integers(2**31))
+        recording = _recording(case, 10 + (x if runs > 1 else x[0]), steps, rng)
+        fitter = fitter or Fitter(recording, **_options(case, truth))
+        fitter.seed = seed
+        with contextlib.suppress(ValueError), fitting() as progress:
+            fits.append(fitter.fit(recording, progress))
+    fits = [fit for fit in fits if np.isfinite(fit.entropy_production)]
     phi = np.array([fit.entropy_production for fit in fits])
-    scores = [(np.asarray(fit.process.B) - truth.B) / fit.B_error for fit in fits]
-    scores += [(np.asarray(fit.process.D) - truth.D) / fit.D_error for fit in fits]
+    misses = np.array([[fit.process.B, fit.process.D] for fit in fits]) - np.array(truth[:2])
+    stated = np.array([[fit.B_error, fit.D_error] for fit in fits])
+    scores = misses[stated > 0] / stated[stated > 0]
+    agreements = [fit.agreement_p_value < 0.05 if runs > 1 else np.nan for fit in fits]
     return Outcome(
         truth.phi,
         float(np.mean([fit.process.entropy_production() for fit in fits])),
@@ -129,6 +167,7 @@ def calibrate(case: Case, recordings: int, seed: int = 0) -> Outcome:
         sum(fit.interval[0] <= truth.phi <= fit.interval[1] for fit in fits) / recordings,
         float(np.mean([fit.p_value < 0.05 for fit in fits])),
         float(np.mean([fit.markov_p_value < 0.05 for fit in fits])),
+        float(np.mean(agreements)),
         float(np.sqrt(np.mean(np.square(scores)))),
         recordings - len(fits),
     )
@@ -146,14 +185,16 @@ def main() -> None:
     options = parser.parse_args()
     print(
         "| sampling | N | dt | equilibrium | true Φ | uncorrected | corrected | bias/spread "
-        "| covered | p < 0.05 | Markov p < 0.05 | error/stated | refused |\n" + "|---" * 13 + "|"
+        "| covered | p < 0.05 | Markov p < 0.05 | runs differ | error/stated | refused |\n"
+        + "|---" * 14
+        + "|"
     )
     missed = 0
     for kind, *rest in itertools.product(options.kind, options.N, options.dt, options.state):
         case = Case(*rest, kind, options.samples)
         x = calibrate(case, options.recordings, options.seed)
         cells = [kind, case.N, f"{case.dt:g}", case.state, *(f"{phi:.3g}" for phi in x[:3])]
-        cells += [f"{x.bias:+.2f}", *(f"{share:.1%}" for share in x[4:7]), f"{x.errors:.2f}"]
+        cells += [f"{x.bias:+.2f}", *(f"{share:.1%}" for share in x[4:8]), f"{x.errors:.2f}"]
         print(f"| {' | '.join(map(str, cells))} | {x.refused} |", flush=True)
         missed += not x.passes
     if missed:

@@ -1,5 +1,6 @@
 """The command `jaxou fit` fits a process to the recording in a file."""
 
+import ast
 import contextlib
 import dataclasses
 import json
@@ -15,13 +16,17 @@ from typer.models import OptionInfo
 
 from jaxou.cli import saving
 from jaxou.cli.errors import as_path, printable, reported
-from jaxou.fitting import estimate
+from jaxou.cli.user_model import ModelOption, load_model
+from jaxou.fitting import cohort, estimate
 from jaxou.fitting.result import Fit
 
 _MOST_SHOWN = 8
 _OPTIONS = {
     "measurement_noise=True": "--measurement-noise",
-    "pass model=": "call jaxou.fit in Python, and pass model=",
+    "model= or mask=": "--model",
+    "model=": "--model",
+    "observed=": "--observed",
+    "jaxou.fit_each": "--each",
 }
 
 
@@ -40,6 +45,15 @@ def fit(
     noise: Annotated[
         bool, typer.Option("--measurement-noise", help="Also fit white noise on the readings.")
     ] = False,
+    model: ModelOption = None,
+    start: Annotated[
+        list[str] | None, _option("--start", "K=1,T=[2,3]", "Guesses for the model's arguments.")
+    ] = None,
+    observed: Annotated[
+        str | None,
+        _option("--observed", "A,B", "The model's variables that the columns are, counted from 0."),
+    ] = None,
+    each: Annotated[bool, typer.Option("--each", help="Fit every run by itself.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     figure: Annotated[
         Path | None, _option("--plot", "PATH", "A figure, as .png, .pdf or .svg.", parser=as_path)
@@ -57,7 +71,7 @@ def fit(
     be gzipped, .xlsx, .npy, .npz, .mat, HDF5 or netCDF, of up to 268 million numbers.
     """
     from jaxou.files import results
-    from jaxou.files.recordings.reader import read_source
+    from jaxou.files.recordings.reader import read_runs, read_source
     from jaxou.files.source import Source
     from jaxou.recordings.columns import ColumnChoice
 
@@ -66,24 +80,72 @@ def fit(
             raise ValueError("give --dt or --time, not both")
         if dt is not None and not 0 < dt < math.inf:
             raise ValueError(f"--dt must be positive and finite, not {dt:g}")
+        if bool(model) != bool(start) or (observed and not model):
+            raise ValueError("--model and --start go together, and --observed needs them")
+        if figure and each:
+            raise ValueError("--plot draws one fit, so it cannot go with --each")
         if figure:
             results.figure_format(figure)
             saving.check_new(figure, force)
+        options: dict[str, Any] = {"measurement_noise": noise}
+        if start and (user := load_model(model)):
+            options |= {"model": user.function, "start": _start(",".join(start))}
+            options["observed"] = _observed(observed) if observed else None
         source = Source.named(file, decimal=decimal, encoding=encoding)
-        recording = read_source(source, ColumnChoice(columns, time, track), dt)
-        try:
-            result = estimate.fit(recording, measurement_noise=noise)
-        except ValueError as error:
-            raise ValueError(f"{source}: {_in_options(str(error))}") from None
-    for kind, lines in [("note", recording.notes), ("warning", warned)]:
+        choice = ColumnChoice(columns, time, track)
+        if each:
+            runs, notes = read_runs(source, choice, dt)
+            with _about(source):
+                outcomes = cohort.fit_all(cohort.separately(runs, dt), **options)
+        else:
+            recording = read_source(source, choice, dt)
+            with _about(source):
+                result, notes = estimate.fit(recording, **options), recording.notes
+    if each:
+        warned += [f"run {x.label}: {_in_options(x.message)}" for x in outcomes if x.message]
+    for kind, lines in [("note", notes), ("warning", warned)]:
         for line in lines:
             typer.echo(f"{kind}: {printable(line)}", err=True)
-    typer.echo(_as_json(result, warned) if as_json else _as_text(result))
+    if as_json:
+        record = [*map(_run_record, outcomes)] if each else _record(result, warned)
+        typer.echo(json.dumps(record, indent=2, allow_nan=False, default=str))
+    else:
+        typer.echo(_as_table(outcomes) if each else _as_text(result))
     if figure:
         from jaxou.plot.fits import overview
 
         with reported():
             results.save_figure(overview(result), figure)
+
+
+def _start(text: str) -> Any:
+    """Read K=1,T=[2,3] as keyword arguments, and 1,2 as one argument. No code is run."""
+    try:
+        call: Any = ast.parse(f"_({text})", mode="eval").body
+        named = {x.arg: ast.literal_eval(x.value) for x in call.keywords}
+        if call.args or len(named) < len(call.keywords):
+            return ast.literal_eval(text)
+    except (SyntaxError, ValueError, AttributeError):
+        raise ValueError(
+            f"--start needs a number or a list for each argument, as in K=1,T=[2,3], not {text!r}"
+        ) from None
+    return named
+
+
+def _observed(text: str) -> Any:
+    """Read positions, labels, or a matrix in brackets."""
+    with contextlib.suppress(SyntaxError, ValueError):
+        return ast.literal_eval(text)
+    return [int(x) if x.isdecimal() else x for x in map(str.strip, text.split(","))]
+
+
+@contextlib.contextmanager
+def _about(source: object) -> Iterator[None]:
+    """Put the name of the file before a refusal, and the command's options into it."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{source}: {_in_options(str(error))}") from None
 
 
 @contextlib.contextmanager
@@ -105,7 +167,7 @@ def _in_options(message: str) -> str:
 def _as_text(result: Fit) -> str:
     """Format the summary without its warnings, and B and D too if they are small."""
     lines = repr(dataclasses.replace(result, _warnings=())).split("\n")
-    names = [printable(name) for name in result._recording.names]
+    names = [printable(name) for name in result._variables]
     if len(names) > _MOST_SHOWN:
         lines.append(f"  {'variables':<14} {', '.join([*names[:6], '…', names[-1]])}")
         return "\n".join([*map(printable, lines), "--json also gives B and D."])
@@ -118,16 +180,45 @@ def _as_text(result: Fit) -> str:
         for name, *row in zip(names, np.asarray(values), errors, strict=True):
             table.append([name, *(f"{x: .4g} ± {e:.2g}" for x, e in zip(*row, strict=True))])
         table[0][1:] = [f" {name}" for name in names]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines += ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)]
+        lines += ["", *_aligned(table)]
     return "\n".join(map(printable, lines))
 
 
-def _as_json(result: Fit, warned: list[str]) -> str:
+def _aligned(table: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+
+
+def _as_table(outcomes: list[cohort.RunOutcome]) -> str:
+    """Format a line for each run, with any parameters that are single numbers."""
+    first = next(x.fit for x in outcomes if x.fit)
+    unit = first._recording.time_unit
+    heading = ["run", "status", "samples", f"Φ (per {unit})" if unit else "Φ", "95% interval"]
+    heading += ["equilibrium p", "Markov p", *(k for k, x, _ in first._named() if not x.ndim)]
+    table = [heading]
+    for label, x, status, _ in outcomes:
+        row = [printable(str(label)), status.name]
+        if x:
+            row += [f"{x._samples:,}", f"{x.entropy_production:.4g}"]
+            row += ["{:.4g} to {:.4g}".format(*x.interval), f"{x.p_value:.2g}"]
+            row += [f"{x.markov_p_value:.2g}"]
+            row += [f"{value:.4g} ± {e:.2g}" for _, value, e in x._named() if not value.ndim]
+        table.append(row + [""] * (len(heading) - len(row)))
+    return "\n".join(map(printable, _aligned(table)))
+
+
+def _run_record(outcome: cohort.RunOutcome) -> dict[str, Any]:
+    label, result, status, message = outcome
+    record = {"run": label, "status": status.name, "message": _in_options(message)}
+    return record | (_record(result, [*map(_in_options, result._warnings)]) if result else {})
+
+
+def _record(result: Fit, warned: list[str]) -> dict[str, Any]:
     recording = result._recording
-    record = {
+    record: dict[str, Any] = {
         "N": result.process.N,
-        "labels": recording.names,
+        "labels": result._variables,
+        "columns": recording.names,
         "samples": result._samples,
         "dt": recording.dt,
         "time_unit": recording.time_unit,
@@ -137,12 +228,14 @@ def _as_json(result: Fit, warned: list[str]) -> str:
         x.name for x in dataclasses.fields(result) if x.name[0] != "_" and x.name != "process"
     )
     numbers |= {name: getattr(result, name) for name in public}
-    record |= {name: _strict(np.asarray(x).tolist()) for name, x in numbers.items()}
-    return json.dumps(record | {"warnings": warned}, indent=2, allow_nan=False)
+    return record | _strict(numbers) | {"warnings": warned}
 
 
 def _strict(value: Any) -> Any:
     """Replace NaN with null and infinity with a string, since JSON has neither."""
+    if isinstance(value, dict):
+        return {name: _strict(x) for name, x in value.items()}
+    value = np.asarray(value).tolist()
     if isinstance(value, list):
         return [*map(_strict, value)]
     if value is None or math.isnan(value):

@@ -179,7 +179,7 @@ class Fitter:
             parameters=found.parameters,
             parameter_errors=found.parameter_errors,
             measurement_noise=found.measurement_noise,
-            agreement_p_value=verdict.agreement,
+            agreement_p_value=verdict.agreement if recording.runs[1:] else None,
             _recording=recording,
             _samples=int(samples.length),
             _level=self.level,

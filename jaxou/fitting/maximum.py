@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxou.base.status import SolveError, Status
 from jaxou.fitting import checks, regression
 from jaxou.fitting.estimated import Estimate
 from jaxou.fitting.families import Family, FreeMatrices
@@ -46,6 +47,7 @@ class Likelihood:
         self, samples: Samples, family: Family, has_noise: bool, progress: FitProgress
     ) -> None:
         self.samples, self.family, self.progress = samples, family, progress
+        self.has_noise = has_noise
         self.by_pairs = samples.is_mostly_paired and not has_noise and family.view.T is None
         N, self.own = samples.N, len(family.start)
         noise = regression.guess_noise(samples) if has_noise else np.zeros(0)
@@ -90,10 +92,12 @@ class Likelihood:
         patience = 0 if self.by_pairs else cost.information / cost.gradient + 1
         with np.errstate(all="ignore"):  # a trial step may go anywhere
             if (score := self.score(self.start)) is None:
-                raise ValueError(
+                raise SolveError(
                     "the model gives the recording no density at start: its noise does not reach "
-                    "every variable, or its slopes are not finite. Change start, or try "
-                    "measurement_noise=True"
+                    "every variable, or its slopes are not finite. Change start"
+                    + ", or try measurement_noise=True"
+                    * (not self.has_noise),
+                    Status.SINGULAR,
                 )
             return climbing.climb(self.score, self.start, score, self.low, patience)
 

@@ -56,8 +56,8 @@ class Fit:
     _warnings: tuple[str, ...]
     """The text of each warning that the fit gave."""
 
-    agreement_p_value: float = math.nan
-    """How often runs of one process would differ at least this much, or NaN for a single run."""
+    agreement_p_value: float | None = None
+    """How often runs of one process would differ at least this much, or None for a single run."""
     _observed: np.ndarray | None = None
     """The matrix that takes the variables to the columns, unless they are the same."""
 
@@ -89,7 +89,7 @@ class Fit:
         }
         if math.isnan(self.entropy_production):
             rows["Φ"] = "not determined"
-        if runs > 1:
+        if self.agreement_p_value is not None:
             rows["runs agree"] = _p_value(self.agreement_p_value, 1e-12)
         if self.measurement_noise is not None:
             rows["reading noise"] = _numbers(self.measurement_noise)
@@ -124,9 +124,10 @@ class Fit:
             "interval": ("bound", np.array(self.interval), {"level": self._level}),
             "p_value": self.p_value,
             "markov_p_value": self.markov_p_value,
-            "agreement_p_value": self.agreement_p_value,
             "log_likelihood": self.log_likelihood,
         }
+        if self.agreement_p_value is not None:
+            variables["agreement_p_value"] = self.agreement_p_value
         if self.process.parity is not None:
             variables["parity"] = ("row", np.asarray(self.process.parity))
         if self.measurement_noise is not None:

@@ -26,7 +26,9 @@ class Samples:
         self._order = sorted(range(len(recording.runs)), key=self._fingerprint)
         """The runs are taken in an order of their own, so that the caller's cannot matter."""
         gaps = [np.diff(times) for times in recording.times or ()]
-        self.step = recording.dt or float(np.median(np.concatenate(gaps)))
+        self.step = recording.dt or float(
+            np.median(np.concatenate(gaps) if any(map(len, gaps)) else 1)
+        )
         self.centre, self.scale = np.zeros(self.N), np.ones(self.N)
 
         self.counts, total = np.zeros(self.N, int), np.zeros(self.N)

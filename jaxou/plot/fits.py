@@ -50,11 +50,17 @@ def _correlations(result: Fit, own: Axes, cross: Axes) -> None:
     rates = np.asarray(process.spectrum())
     # Three relaxation times, but no more turns of an oscillation than the points can trace.
     reach = 1 / np.maximum(rates.real / 3, np.abs(rates.imag) / (4 * np.pi)).min()
-    deviations = np.sqrt(np.asarray(process.spin_strengths()))
+    M = np.eye(process.N) if result._observed is None else result._observed
+
+    def fitted(lags: np.ndarray) -> np.ndarray:
+        return M @ np.asarray(process.correlation(lags)) @ M.T
+
+    C = fitted(np.linspace(0, reach, 200))
+    deviations = np.sqrt(C[0].diagonal())
     scale = np.outer(deviations, deviations)
-    C = np.asarray(process.correlation(np.linspace(0, reach, 200))) / scale
+    C = C / scale
     asymmetry = np.abs(C - C.mT).max(axis=0)
-    pairs = sorted(itertools.combinations(range(process.N), 2), key=lambda pair: -asymmetry[pair])
+    pairs = sorted(itertools.combinations(range(len(M)), 2), key=lambda pair: -asymmetry[pair])
     pairs = pairs[:_MOST_CURVES]
     shown = [*dict.fromkeys(itertools.chain(*pairs))] or [0]
     # The slowest mode may lie in other variables.
@@ -64,7 +70,7 @@ def _correlations(result: Fit, own: Axes, cross: Axes) -> None:
     lags, seen = measured(recording, result.mean, shown, reach)
     seen = seen / scale[np.ix_(shown, shown)]
     tau = np.linspace(0, lags[-1], 200)
-    C = np.asarray(process.correlation(tau)) / scale
+    C = fitted(tau) / scale
     names = [plain(_short(name)) for name in recording.names]
 
     def draw(ax: Axes, label: str, points: np.ndarray, curve: np.ndarray) -> None:
@@ -98,6 +104,8 @@ def _correlations(result: Fit, own: Axes, cross: Axes) -> None:
 
 def _against_equilibrium(result: Fit, ax: Axes) -> None:
     """Draw the fitted Φ over a histogram of what recordings at equilibrium would give."""
+    if np.isnan(result.entropy_production):
+        return _explain(ax, r"the recording does not determine $\Phi$")
     null = np.asarray(result._scatter.null)
     null = null[np.isfinite(null)]
     if not null.any():

@@ -56,7 +56,7 @@ def climb(
         arrived = distance < _CLOSE * len(theta) + 1e-13 * abs(score.value)
         if arrived and moved < 0.3 and not is_rough:
             return Summit(theta, score.value, information, True)
-        is_stuck = length < 0.01 and (moved or is_rough)
+        is_stuck = damping > 1e-2 and (moved or is_rough)
         if arrived or is_stuck or (age >= patience and moved > 3):
             is_rough = is_rough and not (arrived or is_stuck)
             curvature = information = ((is_rough and score.rough) or score.information)()
@@ -67,12 +67,12 @@ def climb(
         found, age = score_at(theta + step), age + 1
         if found is None or not (found.value > score.value and np.isfinite(found.gradient()).all()):
             # First a shorter step, and then one that also turns toward the gradient.
-            length /= 3
-            damping = max(10 * damping, 1e-4) if length < 0.01 else damping
-            if length < 1e-12:
+            damping = max(10 * damping, 1e-4) if length < 1 else damping
+            length = 1 / 3
+            if damping > 1e12:
                 return Summit(theta, score.value, information, distance < 1e-2)
             continue
-        theta, score, length, damping = theta + step, found, min(1, 3 * length), damping / 100
+        theta, score, length, damping = theta + step, found, 1, damping / 10 * (damping > 1e-9)
         # Powell's form of the BFGS update, which keeps the curvature positive.
         change, pushed = gradient - score.gradient(), curvature @ step
         expected, moved = pushed @ step, moved + np.sqrt(abs(pushed @ step))

@@ -32,11 +32,12 @@ _FAULTS = {
 }
 _NO_DENSITY = (
     "x has no density: some readings fix another to within round-off, because a time is repeated "
-    "or noise does not reach every direction. Pass measurement_noise, or set those readings to NaN"
+    "or noise does not reach every direction. Give those readings a positive measurement_noise, "
+    "or set them to NaN"
 )
 _FIXED_BY_LAW = (
     "x has no density: a conservation law or a repeated time makes some readings fix another. "
-    "Set one variable of each law to NaN, or pass measurement_noise"
+    "Set one variable of each law to NaN, or give it a positive measurement_noise"
 )
 
 
