@@ -9,6 +9,7 @@ import contextlib
 import itertools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -62,7 +63,7 @@ class Outcome(NamedTuple):
         return self.coverage >= COVERAGE and abs(self.bias) < BIAS and honest
 
 
-def beads(own, spring, T):
+def beads(own: jax.Array, spring: jax.Array, T: jax.Array) -> jaxou.OUProcess:
     """A chain of beads at the temperatures T, each in a trap and tied to its neighbours."""
     links = np.diff(np.eye(len(T)), axis=0)
     return jaxou.OUProcess(own * np.eye(len(T)) + spring * (links.T @ links), jnp.diag(T))
@@ -75,7 +76,7 @@ def _chain(case: Case) -> Truth:
     excess = {"at": 0, "near": 0.3, "far": 3}[case.state]
     D = np.diag(1 + excess * (np.arange(case.N) % 2.0))
     S = scipy.linalg.solve_continuous_lyapunov(B, 2 * D)
-    return Truth(B, D, S, bool(excess) * np.trace(B @ np.linalg.solve(D, B @ S - D)))
+    return Truth(B, D, S, np.trace(B @ np.linalg.solve(D, B @ S - D)) if excess else 0.0)
 
 
 def system(case: Case) -> Truth:
@@ -194,7 +195,11 @@ def main() -> None:
         case = Case(*rest, kind, options.samples)
         x = calibrate(case, options.recordings, options.seed)
         cells = [kind, case.N, f"{case.dt:g}", case.state, *(f"{phi:.3g}" for phi in x[:3])]
-        cells += [f"{x.bias:+.2f}", *(f"{share:.1%}" for share in x[4:8]), f"{x.errors:.2f}"]
+        cells += [
+            f"{x.bias:+.2f}",
+            *(f"{share:.1%}".replace("nan%", "") for share in x[4:8]),
+            f"{x.errors:.2f}",
+        ]
         print(f"| {' | '.join(map(str, cells))} | {x.refused} |", flush=True)
         missed += not x.passes
     if missed:

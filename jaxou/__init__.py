@@ -15,6 +15,7 @@ from jaxou.extremal.temperatures.family import extremal_sweep
 from jaxou.extremal.temperatures.result import ExtremalProfile
 from jaxou.extremal.temperatures.search import extremal_profile
 from jaxou.files.recordings.reader import read_recording
+from jaxou.fitting.cohort import fit_each
 from jaxou.fitting.estimate import fit
 from jaxou.fitting.result import Fit
 from jaxou.linalg.equations.public import solve_discrete_lyapunov, solve_lyapunov, solve_sylvester
@@ -52,6 +53,7 @@ __all__ = [
     "extremal_profile",
     "extremal_sweep",
     "fit",
+    "fit_each",
     "observable",
     "plot",
     "profiles",

@@ -53,6 +53,12 @@ class Likelihood:
         noise = regression.guess_noise(samples) if has_noise else np.zeros(0)
         self.start = np.concatenate([family.start, np.zeros(N), noise])
         self.low = np.where(np.arange(len(self.start)) < self.own + N, -np.inf, 0)
+        self.has_hidden = len(family.view.unit_of_B) > N
+        if self.has_hidden and not isinstance(family, FreeMatrices):
+            # The best temperature for a hidden variable may be 0, where the model ends.
+            for k in np.flatnonzero(family.start > 0):
+                below = family.start * np.where(np.arange(self.own) == k, -1e-3, 1)
+                self.low[k] = -np.inf if family.matrices(below) else 0
         self.labels = family.labels + [f"the mean of {name}" for name in samples.names]
         self.labels += [f"the noise of {name}" for name in samples.names] * has_noise
         self._passes = itertools.count(1)
@@ -101,11 +107,22 @@ class Likelihood:
                 )
             return climbing.climb(self.score, self.start, score, self.low, patience)
 
-    def is_parabolic(self, summit: climbing.Summit, shift: np.ndarray) -> bool:
-        """Whether twice the standard error `shift` lowers the value by about 2, either way."""
-        with np.errstate(all="ignore"):
-            sides = [self.score(np.maximum(summit.theta + k * shift, self.low)) for k in (-2, 2)]
-        return all(side and 0.5 < summit.value - side.value < 10 for side in sides)
+    def loose(self, summit: climbing.Summit, root: np.ndarray, of_phi: np.ndarray) -> list[str]:
+        """Name the parameters whose errors say little, because the summit is no parabola.
+
+        Two standard errors along the slope of Φ, either way, should lower the value by about 2.
+        """
+        flags, along = (summit.theta <= self.low)[: self.own], of_phi @ root
+        if not flags.any() and np.linalg.norm(along) > 1e-20:
+            shift = root @ along / np.linalg.norm(along)
+            with np.errstate(all="ignore"):
+                sides = [
+                    self.score(np.maximum(summit.theta + k * shift, self.low)) for k in (-2, 2)
+                ]
+            if not all(side and 0.5 < summit.value - side.value < 10 for side in sides):
+                shares = abs(shift) / np.linalg.norm(root, axis=1)
+                flags = shares > 0.7 * shares.max()
+        return [*itertools.compress(self.labels, flags)]
 
     def residuals(self, point: StateSpace) -> Iterator[residuals.Residuals]:
         if not self.by_pairs:
@@ -132,7 +149,7 @@ def estimate(
     seen, is_free = point.transformed(view.T), isinstance(family, FreeMatrices)
     root, flat = climbing.inverse(information)
     # Hidden variables often leave some parameters open, and the others are still worth having.
-    has_hidden = len(point.B) > N
+    has_hidden = likelihood.has_hidden
     checks.check_stationary(samples, *np.linalg.eig(seen.B))
     if not converged or (flat.any() and not has_hidden) or np.linalg.eigvalsh(point.D)[0] < -1e-9:
         checks.check_memory(samples, seen)
@@ -144,7 +161,7 @@ def estimate(
     errors = np.where(flat, np.inf, np.linalg.norm(root, axis=1))
     process = family.process(theta[:own])
     phi = float(process.entropy_production()) * samples.step
-    messages = [*checks.warnings_about_modes(samples, seen.B), *checks.warnings_about_infinity(phi)]
+    messages = [*checks.warnings_about_modes(samples, seen.B)]
     if is_free:
         draws = point.D + np.tensordot(
             rng.standard_normal((400, root.shape[1])) @ root.T, slopes.D, 1
@@ -162,16 +179,14 @@ def estimate(
     # A Φ this small is only round-off.
     phi = phi if phi > 1e-20 * np.trace(point.B) else 0.0
 
-    is_known = True
+    is_known = not (phi or scatter.bias)  # as in a model that is always at equilibrium
     if flat.any():
-        is_known = not (phi or scatter.bias)
         messages += checks.warnings_about_parameters(undetermined, "does not determine", is_known)
-    elif has_hidden and scatter.bias and (along := currents.gradient @ root).any():
-        shift = root @ along / np.linalg.norm(along)
-        if not (is_known := likelihood.is_parabolic(summit, shift)):
-            loose = abs(shift) / errors > 0.7 * (abs(shift) / errors).max()
-            names = [*itertools.compress(likelihood.labels, loose)]
-            messages += checks.warnings_about_parameters(names, "hardly determines", False)
+    elif has_hidden and (loose := likelihood.loose(summit, root, currents.gradient)):
+        messages += checks.warnings_about_parameters(loose, "hardly determines", is_known)
+    else:
+        is_known = True
+        messages += checks.warnings_about_infinity(phi)
 
     def error_of(slope: np.ndarray) -> np.ndarray:
         spread = np.linalg.norm(np.tensordot(root.T, slope, 1), axis=0)

@@ -142,3 +142,37 @@ def test_a_column_that_is_constant_along_each_track_is_named(series):
     result = commands.jaxou("fit", series / "cell-tracks.txt")
     assert result.exit_code == 2
     assert "constant within each run in the columns length of track" in result.stderr
+
+
+MODEL = """
+import jax.numpy as jnp
+import jaxou
+
+def springs(k, T):
+    return jaxou.OUProcess(k * jnp.array([[2.0, -1], [-1, 2]]), jnp.diag(T))
+"""
+
+
+@pytest.mark.slow
+def test_a_model_with_a_hidden_variable(table, tmp_path):
+    (tmp_path / "beads.py").write_text(MODEL)
+    model = "--model", f"{tmp_path / 'beads.py'}:springs", "--start", "k=2,T=[3, 3]"
+    options = "fit", table, *model, "--columns", "3", "--observed", "1"
+    found = strict(commands.jaxou(*options, "--json").stdout)
+    misses = np.subtract(found["parameters"]["T"], [10, 1])
+    assert (abs(misses) < 3 * np.array(found["parameter_errors"]["T"])).all()
+    assert found["labels"][0] == "hidden0"
+    assert "\nhidden0 " in commands.jaxou(*options).stdout
+
+
+def test_each_track_is_fitted_by_itself(tmp_path):
+    x, path = beads(2005, 0.2).round(6), tmp_path / "x.csv"
+    track = np.repeat(["a", "b", "short"], [1000, 1000, 5])
+    pd.DataFrame(x, columns=["x", "y"]).assign(track=track).to_csv(path, index=False)
+    result = commands.jaxou("fit", path, "--dt", "0.2", "--each", "--json")
+    found = strict(result.stdout)
+    assert [x["status"] for x in found] == ["OK", "OK", "SINGULAR"]
+    assert found[1]["interval"] == pytest.approx(jaxou.fit(x[1000:2000], 0.2).interval)
+    assert "warning: run short: too few samples" in result.stderr
+    lines = commands.jaxou("fit", path, "--dt", "0.2", "--each").stdout.splitlines()
+    assert [line.split()[0] for line in lines] == ["run", "a", "b", "short"]

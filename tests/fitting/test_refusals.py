@@ -88,7 +88,7 @@ def test_columns_that_are_never_seen_together(beads):
 def test_the_filter_refuses_too(rng):
     times, noise = rng.uniform(0.5, 1.5, 2000).cumsum(), rng.normal(size=(2000, 2))
     with pytest.raises(ValueError, match="sampling is too slow"):
-        jaxou.fit(np.diff(noise, axis=0), times=times[1:])
+        jaxou.fit(np.diff(noise[:, 0]), times=times[1:])
     tracks = noise.reshape(40, 50, 2).cumsum(axis=1) + 100 * rng.normal(size=(40, 1, 2))
     with pytest.raises(ValueError, match="not stationary"):
         jaxou.fit(tracks, times=times[:50])

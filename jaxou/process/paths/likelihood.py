@@ -150,7 +150,7 @@ def log_likelihood(
     own = {code: f"{text}, or {self._explanations[code]}" for code, text in _FAULTS.items()}
     own[Status.SINGULAR] = _NO_DENSITY if self.conserved is None else _FIXED_BY_LAW
     solution = _program(method, self._labelled(None), steps, which, x, noise)
-    return deliver(solution, full_output, ChainMap(own, Explanations(self)))  # type: ignore[arg-type]
+    return deliver(solution, full_output, ChainMap(own, Explanations(self)), method=method)  # type: ignore[arg-type]
 
 
 @program(static_argnums=0)
