@@ -11,6 +11,8 @@ from jaxou import moved as _moved
 from jaxou import profiles
 from jaxou.base import runtime as _runtime
 from jaxou.base.status import Solution, SolveError, SolveWarning, Status
+from jaxou.extremal.parameters.result import Optimum
+from jaxou.extremal.parameters.search import optimize
 from jaxou.extremal.temperatures.family import extremal_sweep
 from jaxou.extremal.temperatures.result import ExtremalProfile
 from jaxou.extremal.temperatures.search import extremal_profile
@@ -42,6 +44,7 @@ __all__ = [
     "Fit",
     "Lattice",
     "OUProcess",
+    "Optimum",
     "RCNetwork",
     "RLNetwork",
     "Solution",
@@ -55,6 +58,7 @@ __all__ = [
     "fit",
     "fit_each",
     "observable",
+    "optimize",
     "plot",
     "profiles",
     "read_recording",

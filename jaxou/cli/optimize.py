@@ -10,8 +10,8 @@ import typer
 
 from jaxou.cli import saving
 from jaxou.cli.errors import as_path, reported
+from jaxou.extremal.request import PHI
 from jaxou.extremal.temperatures import family
-from jaxou.extremal.temperatures.objective import PHI
 from jaxou.sweeping.plan import identity
 
 

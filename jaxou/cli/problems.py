@@ -5,9 +5,9 @@ from typing import Literal
 import pydantic
 
 from jaxou.cli.spec import Spec
+from jaxou.extremal.request import PHI, SearchOptions
 from jaxou.extremal.temperatures.family import CONSTRAINTS, family_grid
-from jaxou.extremal.temperatures.objective import PHI, Objectives
-from jaxou.extremal.temperatures.search import SearchOptions
+from jaxou.extremal.temperatures.objective import Objectives
 from jaxou.sweeping.grid.product import Grid
 
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _HANDOVER = 1e-4
 _ARMIJO = 1e-4
 _SHORTEST = 1e-10
+_MOST_REFUSALS = 100
 
 LocalLoss = Callable[[Array, Array, Array], Array]
 """The loss at y near a point, from `(x, free, y)`, for an optimiser with a line search of its own.
@@ -72,13 +73,14 @@ def descend(
     direction = np.zeros_like(here.x)
     fraction = np.ones_like(unit)  # how much of the direction the next trial takes
     stride = fraction / 4  # the length of a plain gradient step, if the optimiser's goes uphill
-    steps = np.zeros(len(unit), int)
+    steps, refusals = np.zeros((2, len(unit)), int)
     moved, downhill = np.ones((2, len(unit)), bool)
 
     while True:
         loss, steepness = surface.loss(here), length(here.reduced)
         running = (steepness > _HANDOVER * surface.size(here)) & np.isfinite(loss)
         running &= (fraction > _SHORTEST) & (steps < max_steps) & ~surface.ends(loss, first_loss)
+        running &= refusals < _MOST_REFUSALS + steps / 2  # along a kink most trials are refused
         if not running.any():
             return here, histories
         if (moved := moved & running).any():
@@ -102,6 +104,7 @@ def descend(
         fraction = np.where(moved, 1, fraction / 4)
         stride[~moved] /= 2
         steps += moved
+        refusals += ~moved
         for i, reached in zip(rows[better].tolist(), trial.value[better].tolist(), strict=True):
             histories[i].append(reached)
 

@@ -5,10 +5,11 @@ import numpy as np
 
 from jaxou.base.status import Status
 from jaxou.extremal import newton
+from jaxou.extremal.request import PHI, Goal, spoken
 from jaxou.extremal.temperatures.constraints import WALL
 from jaxou.extremal.temperatures.landscape import Candidate, Landscape
-from jaxou.extremal.temperatures.objective import PHI, ModelFunction, spoken
-from jaxou.extremal.temperatures.result import ExtremalProfile, Goal, LocalOptimum
+from jaxou.extremal.temperatures.objective import ModelFunction
+from jaxou.extremal.temperatures.result import ExtremalProfile, LocalOptimum
 
 
 def conclude(

@@ -9,10 +9,11 @@ import numpy as np
 from jaxou.base.arguments import check_choice
 from jaxou.base.progress import progress_bar
 from jaxou.base.status import SolveError, count_statuses, warn_of_failures
+from jaxou.extremal.request import PHI, Goal, SearchOptions, Wanted
 from jaxou.extremal.temperatures.constraints import Constraints, Pinned
-from jaxou.extremal.temperatures.objective import PHI, ModelFunction, Objectives, Wanted
-from jaxou.extremal.temperatures.result import ExtremalProfile, Goal
-from jaxou.extremal.temperatures.search import SearchOptions, search
+from jaxou.extremal.temperatures.objective import ModelFunction, Objectives
+from jaxou.extremal.temperatures.result import ExtremalProfile
+from jaxou.extremal.temperatures.search import search
 from jaxou.sweeping.grid.product import Grid, Points
 from jaxou.sweeping.plan import builders, calls, labels
 

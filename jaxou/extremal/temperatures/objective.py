@@ -6,12 +6,11 @@ from functools import cache, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxou.base.arguments import check_choice
+from jaxou.extremal.request import PHI, PHI_OF_BATHS, Wanted, as_number, check_objective
 from jaxou.models.baths.heat import OfTemperatures, Thermal
 from jaxou.process.core import OUProcess
 from jaxou.process.observables.declaration import OBSERVABLES
@@ -22,11 +21,6 @@ from jaxou.sweeping.plan.calls import (
     named_parameters,
 )
 from jaxou.transforms.isolation import masked
-
-Wanted = str | Callable[[Any], ArrayLike]
-"""The name of a scalar observable, or a function of one process."""
-
-PHI, PHI_OF_BATHS = "entropy_production", "bath_entropy_production"
 
 
 @jax.tree_util.register_dataclass
@@ -65,7 +59,7 @@ class Objectives:
             if isinstance(wanted, str):
                 batch = jax.vmap(build)(T)
                 return masked(OBSERVABLES[wanted].as_called(type(batch)).solve("auto", batch)).value
-            return jax.vmap(lambda T: _number(wanted(build(T))).astype(T.dtype))(T)
+            return jax.vmap(lambda T: as_number(wanted(build(T))).astype(T.dtype))(T)
 
         def through_model(function: Any, data: tuple[Mapping[str, Array], Any], T: Array) -> Array:
             """A fast form, for a model that makes the baths' temperatures out of T."""
@@ -107,7 +101,7 @@ class Objectives:
         wanted = self.wanted
         if isinstance(wanted, str):
             wanted = OBSERVABLES[wanted].as_called(type(process)).as_function()
-        return _number(wanted(process))
+        return as_number(wanted(process))
 
     def _inspect(
         self, T: np.ndarray, parameters: Mapping[str, Any]
@@ -144,32 +138,6 @@ class Objectives:
         return found[0]
 
 
-def spoken(name: str) -> str:
-    """The words for an objective in a message."""
-    return {PHI: "Φ", "objective": "the objective"}.get(name, name)
-
-
-def check_objective(wanted: Wanted) -> None:
-    """Refuse an observable that is not one real number, or that needs arguments."""
-    if callable(wanted):
-        return
-    if not isinstance(wanted, str):
-        raise TypeError(
-            "objective must be the name of an observable or a function of the process, "
-            f"not {wanted!r:.60}"
-        )
-    scalars = [k for k, x in OBSERVABLES.items() if not (x.dims or x.required) and x.dtype is float]
-    if wanted in OBSERVABLES and wanted not in scalars:
-        known = OBSERVABLES[wanted]
-        call = f"p.{wanted}({', '.join(known.required)})" + ("[0]" * len(known.dims))
-        example = f", or pass a function such as `lambda p: {call}`" * (known.dtype is float)
-        raise ValueError(
-            f"the objective must be one real number that needs no argument, and {wanted} is not. "
-            f"Choose from {', '.join(scalars)}{example}"
-        )
-    check_choice("objective", wanted, scalars)
-
-
 def _check_model(model: ModelFunction) -> None:
     if not callable(model):
         raise TypeError(
@@ -181,13 +149,3 @@ def _check_model(model: ModelFunction) -> None:
             f"{model.__name__} has no temperatures. Pass RLNetwork, RCNetwork, or a function "
             "from T to a process"
         )
-
-
-def _number(value: object) -> Array:
-    """Check that a user's objective has returned one real number."""
-    if isinstance(value, int | float | np.generic | np.ndarray | Array):
-        number = jnp.asarray(value)
-        if not number.shape and number.dtype.kind in "fiu":
-            return number
-        value = f"{number.dtype}{list(number.shape)}"
-    raise TypeError(f"the objective must return one real number, not {value!s:.60}")

@@ -2,20 +2,18 @@
 
 import html
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypedDict
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypedDict
 
 import numpy as np
 
 from jaxou.base import drawing
 from jaxou.base.status import Status
-from jaxou.extremal.temperatures.objective import PHI
+from jaxou.extremal.request import PHI, Goal
 from jaxou.sweeping.plan import labels
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
-
-Goal = Literal["min", "max"]
 
 
 class Active(TypedDict):

@@ -2,25 +2,23 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxou.base.arguments import as_size, check_choice
 from jaxou.base.status import SolveError, SolveWarning, Status
 from jaxou.base.types import ArrayLike
 from jaxou.extremal import descent, newton
 from jaxou.extremal.batches import stack, take
+from jaxou.extremal.request import PHI, Goal, SearchOptions, Wanted, spoken
 from jaxou.extremal.temperatures import corners
 from jaxou.extremal.temperatures.conclusion import conclude
 from jaxou.extremal.temperatures.constraints import Bounds, Constraints, Pinned
 from jaxou.extremal.temperatures.landscape import Candidate, Evaluation, Landscape
-from jaxou.extremal.temperatures.objective import PHI, ModelFunction, Objectives, Wanted, spoken
-from jaxou.extremal.temperatures.result import ExtremalProfile, Goal
+from jaxou.extremal.temperatures.objective import ModelFunction, Objectives
+from jaxou.extremal.temperatures.result import ExtremalProfile
 
 if TYPE_CHECKING:
     import optax
@@ -75,25 +73,6 @@ def extremal_profile(
     if not result.converged:
         warnings.warn(result.message, SolveWarning, stacklevel=2)
     return result
-
-
-@dataclass(frozen=True)
-class SearchOptions:
-    """The settings of a search, as `extremal_profile` takes them."""
-
-    goal: Goal
-    optimizer: "optax.GradientTransformation | None"
-    starts: int
-    seed: int
-    max_steps: int
-
-    def __post_init__(self) -> None:
-        check_choice("goal", self.goal, ["min", "max"])
-        as_size("starts", self.starts), as_size("max_steps", self.max_steps)
-        if not isinstance(self.seed, int | np.integer) or self.seed < 0:
-            raise ValueError(f"seed must be a whole number, at least 0, not {self.seed!r}")
-        if not jax.config.jax_enable_x64:
-            raise ValueError("the search for extremal profiles needs float64; unset JAX_ENABLE_X64")
 
 
 def search(

@@ -1,0 +1,1 @@
+"""The search over any parameters of a model, under constraints on any of its quantities."""
