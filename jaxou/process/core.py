@@ -134,7 +134,9 @@ class OUProcess(Process):
         """The process of y = M x, with friction M B M⁻¹ and diffusion M D Mᵀ.
 
         M, of shape (..., N, N), must be invertible and must not mix even and odd variables. Φ,
-        X_typ, the asymmetry index and the spectra do not change.
+        X_typ, the asymmetry index and the spectra do not change. If round-off in the new B and D
+        would change the process by more than 1e-4, one M is refused, and in a batch or under `jit`
+        that item is NaN.
         """
         (B, D, parity, L), labels = transformed(self, M)
         return OUProcess(B, D, parity, conserved=L)._labelled(labels)
@@ -187,4 +189,4 @@ class OUProcess(Process):
         """
         check_choice("method", method, METHODS)
         solution = sampling.sample(self, key, times, x0, paths, method)
-        return deliver(solution, full_output, Explanations(self, ["x0", "times"]))
+        return deliver(solution, full_output, Explanations(self, ["x0", "times"]), method=method)

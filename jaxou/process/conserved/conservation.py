@@ -113,5 +113,6 @@ def _eliminate(L: Array, merits: Array) -> tuple[Array, Array]:
         return L, terms, jnp.where(is_row & pivot, 1, pivots)
 
     start = varying_like((L, abs(L), jnp.zeros_like(L)), (L, merits))
-    echelon, _, pivots = lax.fori_loop(0, len(laws), step, start) if L.size else start
+    count = jnp.where((L != 0).any(axis=-1), laws + 1, 0).max(initial=0)  # zero rows cost nothing
+    echelon, _, pivots = lax.fori_loop(0, count, step, start) if L.size else start
     return echelon, pivots

@@ -246,8 +246,11 @@ def evolution_on_subspace(p: Problem, t: Array, with_noise: bool) -> Evolution:
     E, (G, W, status) = r.laws.embedding, relaxation.evolution(r, t, with_noise)
     regular = _determinant_error(r) < forward_tolerance(G.dtype)
     late = regular & (abs(mx.diagonal(G)) < 0.5).all(axis=-1, where=r.inside)
-    distance = invert(mx.choose(regular, r.B, p.one)).value @ (p.B * r.laws.kept[..., None])
+    inverse, B = invert(mx.choose(regular, r.B, p.one)).value, p.B * r.laws.kept[..., None]
+    limit, terms = p.one - E @ inverse @ B, abs(E) @ abs(inverse) @ abs(B)
+    # A variable that decays to 0 must not keep the round-off of its start.
+    limit = mx.flushed(limit, abs(limit) < 2 * mx.epsilon(B) * terms)
     early = evolve(p.B, None, jnp.where(late, 0, t))
-    G = mx.choose(late, (p.one - E @ distance) + E @ G @ distance, early.G)
+    G = mx.choose(late, limit + E @ G @ (p.one - limit), early.G)
     W = None if W is None else mx.symmetric_part(r.laws.lifted(W))
     return Evolution(G, W, first_failure(status, early.status))
