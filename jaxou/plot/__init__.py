@@ -1,5 +1,6 @@
 """Figures. Each function draws on the Axes `ax`, or on a new one, and returns it."""
 
+from jaxou.plot.currents import rate_function
 from jaxou.plot.fits import fit
 from jaxou.plot.lattices import brillouin_zone
 from jaxou.plot.processes import current, fdr_spectrum, heat_currents, spectrum, spin_strengths
@@ -14,6 +15,7 @@ __all__ = [
     "heat_currents",
     "history",
     "profile",
+    "rate_function",
     "spectrum",
     "spin_strengths",
     "sweep",

@@ -57,7 +57,7 @@ _BY_ARGUMENT: Mapping[str, Mapping[Status, str]] = {
         ),
         Status.SINGULAR_NOISE: (
             "the rest drives a variable of the part that has no noise, so the transfer entropy is "
-            "not defined. Put a position and its velocity on the same side"
+            "not defined; put a position and its velocity on the same side"
         ),
     },
     "observed": {

@@ -8,10 +8,11 @@ from jax import Array, lax
 
 from jaxou.base.status import Solution, Status, first_failure
 from jaxou.linalg import matrices as mx
+from jaxou.linalg import wide
 from jaxou.linalg.cholesky import Factors, factor
 from jaxou.linalg.equations.accuracy import Accuracy
-from jaxou.linalg.equations.compensated import Wide, residual, subtract_products
-from jaxou.linalg.equations.operator import Operator, jitter
+from jaxou.linalg.equations.compensated import Wide
+from jaxou.linalg.equations.operator import jitter
 from jaxou.linalg.equations.primitive import solve
 from jaxou.linalg.options import EquationOptions
 from jaxou.process.observables.irreversibility import irreversibility
@@ -53,29 +54,24 @@ def accurate_factors(p: Problem, matrix: Array) -> Factors:
 def refined_covariance(p: Problem) -> Array:
     """S, with its small entries as accurate as its large ones, and 1 in place of any padding."""
     S = covariance(p)
-    return p.invertible(_refined(p, S, Wide.of(2 * p.D)))
+    return p.invertible(S + lyapunov(p, *_residual(p.B, S, p.D, 1)).value)
 
 
 @Formula
 def refined_irreversibility(p: Problem) -> Array:
     """Q, with its small entries as accurate as its large ones."""
     Q, A = irreversibility(p), p.solve(Quantity.SKEW)
-    B, D, high = (_flat(m, Q) for m in (p.B, p.D, 2 * A))
-    low = -subtract_products(Wide.of(high), [B, -D], [D, B.mT]).rounded()
-    # If that is more than the rounding of A, the model knows A better than its B and D do.
-    low = jnp.where(abs(low) <= mx.epsilon(A) * abs(high), low, 0)
-    return mx.antisymmetric_part(_refined(p, Q, Wide(2 * A, low.reshape(Q.shape))))
+    (B, missing), (_, excess) = _residual(p.B, Q, A, -1), _residual(p.B, p.D, A, -1)
+    # If the excess is more than the rounding of A, the model knows A better than its B and D do.
+    missing -= jnp.where(abs(excess) <= 2 * mx.epsilon(A) * abs(A), excess, 0)
+    return Q + lyapunov(p, B, missing).value
 
 
-def _flat(matrix: Array, like: Array) -> Array:
-    return jnp.broadcast_to(lax.stop_gradient(matrix), like.shape).reshape(-1, *like.shape[-2:])
-
-
-def _refined(p: Problem, X: Array, source: Wide) -> Array:
-    """Correct the solution of B X + X Bᵀ = source, from a residual in twice the precision."""
-    B, x, high, low = (_flat(m, X) for m in (p.B, X, *source))
-    missing = residual(Operator((B,), EquationOptions(p.method)), high, Wide.of(x)) + low
-    return X + lyapunov(p, B, missing).value.reshape(X.shape)
+def _residual(B: Array, X: Array, half: Array, sign: int) -> tuple[Array, Array]:
+    """B, and M + sign · Mᵀ for M = half − B X from twice the precision. Both are constants."""
+    B, X, half = lax.stop_gradient((B, X, half))
+    high, low = wide.product(-B, Wide.of(X), Wide.of(half))
+    return B, (high + sign * high.mT) + (low + sign * low.mT)
 
 
 class Trial(NamedTuple):

@@ -36,10 +36,13 @@ class Observation(NamedTuple):
 
     @classmethod
     def of(cls, M: Array, D: Array) -> "Observation":
-        root, whitening, *_ = factor(mx.symmetric_part(M @ D @ M.mT))
-        is_smooth = ~whitening.any(axis=-2)[..., None]
-        less_noise = is_smooth * (mx.identity(root) - root @ whitening)
-        return cls(M, whitening @ M, product(less_noise, M))
+        noise = mx.symmetric_part(M @ D @ M.mT)
+        root, whitening, *_ = factor(noise)
+        # Each row that is no pivot has no noise left, once its share of the others' is taken off.
+        shares, spread = root @ whitening, jnp.sqrt(lax.stop_gradient(mx.diagonal(noise)))
+        is_round_off = abs(shares) * spread[..., None, :] <= round_off(M.dtype) * spread[..., None]
+        less_noise = mx.identity(root) - mx.flushed(shares, is_round_off)
+        return cls(M, whitening @ M, product(~whitening.any(axis=-2)[..., None] * less_noise, M))
 
     def residual_of(self, S: Array) -> Array:
         """The projector that takes from x its regression on M x, for the covariance S."""
