@@ -1,7 +1,6 @@
-"""`jaxou optimize`, which finds the extremal temperature profiles of a spec file."""
+"""`jaxou optimize`, which finds the best temperatures or parameters for a spec file."""
 
 import json
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,9 +9,8 @@ import typer
 
 from jaxou.cli import saving
 from jaxou.cli.errors import as_path, reported
+from jaxou.cli.user_model import ModelOption, load_model
 from jaxou.extremal.request import PHI
-from jaxou.extremal.temperatures import family
-from jaxou.sweeping.plan import identity
 
 
 def optimize(
@@ -21,8 +19,9 @@ def optimize(
     ],
     output: Annotated[Path | None, saving.output_option("The result. [default: ./SPEC.nc]")] = None,
     force: saving.Force = False,
+    model: ModelOption = None,
 ) -> None:
-    """Find extremal temperature profiles, and save them with a plot.
+    """Find the best temperatures or parameters, and save them with a plot.
 
     The exit status is 1 if no problem has an answer.
     """
@@ -31,14 +30,16 @@ def optimize(
     from jaxou.files import exports, results
     from jaxou.plot.overview import overview
 
+    with reported():
+        user = load_model(model)
     with reported(spec):
-        parsed = OptimizeSpec.read(spec)
-        objectives, grid, options = parsed.problem()
-    problem = parsed.model_dump(exclude={"grid"}) | identity.describe_grid(grid)
+        parsed = OptimizeSpec.read(spec, user)
+        problem, run = parsed.problem()
 
     def difference(attributes: Mapping[str, Any]) -> str | None:
         stored = {"objective": PHI} | json.loads(attributes.get("problem", "{}"))
-        return next((f"its {k} differs" for k, x in problem.items() if stored.get(k) != x), None)
+        changed = (key for key in problem | stored if stored.get(key) != problem.get(key))
+        return next((f"its {key} differs" for key in changed), None)
 
     with reported():
         path = saving.result_path(spec, output, (".nc",), force)
@@ -48,13 +49,7 @@ def optimize(
         typer.echo("\n".join(summary(dataset)))
     else:
         with reported(spec):
-            if math.prod(map(len, grid.axes.values())) == 1:
-                point = family.point_of(grid, (0,) * len(grid.axes))
-                result = family.solve_point(objectives, point, parsed.pinned, options)
-                dataset, report = result.to_dataset(), repr(result)
-            else:
-                dataset = family.solve_family(objectives, grid, parsed.pinned, options, None)
-                report = "\n".join(summary(dataset))
+            dataset, report = run()
         typer.echo(report)
         dataset.attrs |= {
             "model": parsed.model,

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxou.base.status import SolveError
+from jaxou.extremal.parameters.figure import optimum
 from jaxou.plot import processes, profiles, style, sweeps
 from jaxou.process.core import OUProcess
 
@@ -25,6 +26,8 @@ def overview(
     title = result.attrs.get("model", "")
     if "goal" in result.attrs:
         title += f", {result.attrs['goal']}imum"
+    if "parameters" in result.attrs and variable is None:
+        return _figure(title, [partial(optimum, result)])
     if "history" in result and variable is None:
         name = style.objective(result)
         title += f": {style.label(name)} = {result[name].item():.8g}"

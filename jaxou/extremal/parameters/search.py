@@ -23,7 +23,7 @@ from jaxou.models.baths import BathSystem
 from jaxou.process.core import OUProcess
 from jaxou.sweeping.plan.calls import ModelFunction, bare_model, model_name
 
-MAX_STEPS = 500
+_MAX_STEPS = 2000
 _POLISHED = 3  # how many of the best ends of each problem get Newton's method
 _DRAWS = 16
 _SYMMETRY: dict[Any, dict[str, int]] = {BathSystem: {"reversible": -1}, OUProcess: {"D": 1}}
@@ -64,7 +64,7 @@ def optimize(
     Raises:
         SolveError: if the process is invalid at the start and everywhere near it.
     """
-    options = SearchOptions(goal, None, starts, seed, MAX_STEPS)
+    options = SearchOptions(goal, None, starts, seed, _MAX_STEPS)
     unknowns = Unknowns.check(start, bounds, symmetry_of(model))
     result = search(model, unknowns, objective, Limits.check(constraints), options)
     if not np.all(result.converged):
