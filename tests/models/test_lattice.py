@@ -9,8 +9,7 @@ import pytest
 import scipy.linalg
 
 import jaxou
-from jaxou import CyclicProcess, OUProcess, SolveError, SpinRing, Status
-from jaxou.models.periodic import Lattice
+from jaxou import CyclicProcess, Lattice, OUProcess, SolveError, SpinRing, Status
 
 from oracles import assert_close, definitions
 

@@ -2,8 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from jaxou import BathSystem, SpinChain, SpinRing, plot
-from jaxou.models.periodic import Lattice
+from jaxou import BathSystem, Lattice, SpinChain, SpinRing, plot
 
 PLANE = Lattice((8, 5), {0: 1, (-1, 0): -0.5}, 1)
 BEADS = BathSystem([[2, -1], [-1, 2]], np.eye(2), [10, 1])

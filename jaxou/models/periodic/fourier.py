@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxou.linalg import wide
 from jaxou.linalg.batched import matmul
-from jaxou.linalg.equations.compensated import Wide, subtract_products
+from jaxou.linalg.equations.compensated import Wide
 from jaxou.linalg.matrices import epsilon, flushed
 from jaxou.models.periodic.zone import Zone
 
@@ -118,12 +119,11 @@ def _each(left: Array, right: Array) -> Array:
 
 def _product(left: Wide, right: Wide) -> Wide:
     """The same as `_each`, in twice the working precision."""
-    small = _each(left.high, right.low) + _each(left.low, right.high)
-    total = Wide(jnp.zeros_like(_rows(small)), _rows(small))
+    small = _rows(_each(left.low, right.high))
+    total = Wide.of(small)
     if left.high.size:
-        factor = jnp.broadcast_to(right.high, (2, *right.high.shape[-2:]))
-        total = subtract_products(total, [-_rows(left.high)], [factor])
-    return Wide(*(x.reshape(small.shape) for x in total))
+        total = wide.product(_rows(left.high), right, total)
+    return Wide(*(x.reshape(left.high.shape[:-1] + small.shape[-1:]) for x in total))
 
 
 def _waves(period: int, dtype: np.dtype) -> Wide:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxou.base.status import Solution, Status, first_failure
+from jaxou.base.status import Solution, Status, first_failure, per_item
 from jaxou.linalg import eigenvalues
 from jaxou.linalg import matrices as mx
 from jaxou.linalg.batched import matmul
@@ -17,7 +17,8 @@ from jaxou.process.conserved.conservation import Laws
 from jaxou.process.definition.base import Process
 from jaxou.process.observables import dissipation, irreversibility, stationary
 from jaxou.process.observables.problem import Problem
-from jaxou.transforms.tiling import any_item
+from jaxou.stationary.options import Quantity, StationaryRequest
+from jaxou.stationary.primitive import ProcessArrays, _run
 
 ByMode = tuple[Array, Array]
 """A quantity and its status, each with the modes on the last axis."""
@@ -148,15 +149,23 @@ class BlockModes:
         return jnp.moveaxis(S, -3, -1), first_failure(status, (rough, Status.ILL_CONDITIONED))
 
     def entropy_production(self) -> ByMode:
-        phi, change, status = self._corrected(dissipation.entropy_production)
+        at = self._process(*lax.stop_gradient((self.B, self.D)))
+        request = StationaryRequest(self.method, Quantity.ENTROPY_GRADIENT, is_model=False)
+        phi, by_B, by_D, status, _ = _run(request, ProcessArrays(at.B, at.D, at.parity))
+        dB, dD = (_as_real(x * mx.outer(self.moves)) for x in self.rounding)
+        change = (by_B * dB + by_D * dD).sum(axis=mx.MATRIX)
         # Near equilibrium it is √Φ that is linear, and completing the square keeps Φ ≥ 0.
-        square = lax.stop_gradient(change * jnp.where(phi > 0, change / (4 * phi), 0))
-        phi += change + square
-        return mx.flushed(phi, phi < 0) / 2, status
+        corrected = phi + change + change * jnp.where(phi > 0, change / (4 * phi), 0)
+        small = phi < round_off(phi.dtype) * abs(mx.diagonal(at.B)).sum(axis=-1)
+        reach = jnp.where(small, jnp.inf, jnp.sqrt(phi / abs(change)))
+        smooth = self._interpolated(dissipation.entropy_production, reach)
+        return with_slope(jnp.maximum(corrected, 0), smooth) / 2, first_failure(
+            self.symmetry, status
+        )
 
     def trace_of_fdr(self) -> ByMode:
-        X, change, status = self._corrected(irreversibility.fdr)
-        return mx.diagonal(X + change).sum(axis=-1, where=jnp.tile(self.moves, 2)) / 2, status
+        typical, change, status = self._corrected(irreversibility.typical_fdr)
+        return (typical + change) * self.B.shape[-1] - (~self.moves).sum(axis=-1), status
 
     def spectrum(self) -> eigenvalues.Spectrum:
         """The eigenvalues of each mode, of shape (..., m, modes), with 0 for the conserved ones."""
@@ -179,7 +188,7 @@ class BlockModes:
     def _process(self, B: Array, D: Array) -> Process:
         rate = abs(lax.stop_gradient(mx.diagonal(B).real)).max(axis=-1)
         process, pair = Process(), (self._filled(x, rate) for x in (B, D))
-        B, D = (jnp.block([[x.real, -x.imag], [x.imag, x.real]]) for x in pair)
+        B, D = map(_as_real, pair)
         arrays = {"B": B, "D": D}
         if self.parity is not None:
             arrays["parity"] = jnp.broadcast_to(
@@ -197,25 +206,34 @@ class BlockModes:
         def solve(B: Array, D: Array) -> tuple[Array, Array]:
             return self._solve(formula, B, D)[:2]
 
-        def along_rounding(*matrices: Array) -> tuple[Array, Array, Array]:
-            return jax.jvp(solve, matrices, self.rounding, has_aux=True)
-
-        value, change, status = along_rounding(*lax.stop_gradient((self.B, self.D)))
-        # The derivative of the change costs much. It matters only near a critical point, where the
-        # change is large, and near equilibrium, where Φ is small beside the rates.
-        own = tuple(range(status.ndim - 1, value.ndim))
-        size, small = abs(value).sum(axis=own), round_off(value.dtype)
-        matters = abs(change).sum(axis=own) > small / 64 * size
-        if formula is dissipation.entropy_production:
-            matters |= size < small * abs(mx.diagonal(self.B)).sum(axis=(-2, -1))
-        slope = lax.cond(
-            any_item(matters), lambda: along_rounding(self.B, self.D)[1], lambda: change
-        )
-        value, change = with_slope(value, solve(self.B, self.D)[0]), with_slope(change, slope)
+        at = lax.stop_gradient((self.B, self.D))
+        value, change, status = jax.jvp(solve, at, self.rounding, has_aux=True)
+        own = tuple(range(status.ndim, value.ndim))
+        reach = jnp.sqrt(abs(value).sum(axis=own) / abs(change).sum(axis=own))
+        value = with_slope(value, self._interpolated(formula, reach))
         return value, change, first_failure(self.symmetry, status)
+
+    def _interpolated(self, formula: Callable[[Problem], Array], reach: Array) -> Array:
+        """A stand-in that gives the derivatives of a corrected formula, with no second derivative.
+
+        It interpolates between the rounded matrices and those `reach` rounding errors away.
+        """
+        most = mx.epsilon(reach) ** -0.5
+        reach = jnp.where(reach < most, jnp.maximum(reach, 1), most)
+        here = self.B, self.D
+        away = [x + reach[..., None, None] * dx for x, dx in zip(here, self.rounding, strict=True)]
+        sound = self._solve(formula, *lax.stop_gradient(away)).status == Status.OK
+        both = (jnp.stack([x, mx.choose(sound, y, x)]) for x, y in zip(here, away, strict=True))
+        near, far = self._solve(formula, *both).value
+        return near + (far - near) / per_item(reach, near)
 
 
 Modes = ScalarModes | BlockModes
+
+
+def _as_real(matrix: Array) -> Array:
+    """The real matrix that acts in the same way on the real and imaginary parts of a vector."""
+    return jnp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
 
 
 def as_complex(parts: Array) -> tuple[Array, Array]:
