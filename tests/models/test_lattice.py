@@ -262,7 +262,8 @@ def test_the_longest_waves_of_reaction_and_diffusion():
     S, phi, gap = exact_mode((L,), B, D, (1,))
     lattice = Lattice(L, B, D)
     np.testing.assert_allclose(lattice.structure_factor()[1], np.array(S.tolist(), complex), 1e-10)
-    assert lattice.entropy_production_by_mode()[-1] == pytest.approx(float(phi), rel=1e-9, abs=0)
+    # Φ needs the inverse of D(k), whose condition number is 10⁹ here.
+    assert lattice.entropy_production_by_mode()[-1] == pytest.approx(float(phi), rel=1e-8, abs=0)
     assert lattice.spectral_gap() == pytest.approx(float(gap), rel=1e-9, abs=0)
 
 
