@@ -59,4 +59,8 @@ CASES = [
     Case("sweep of 10⁸ chain points to a store", "costs.long_sweep", (1e8,), BOTH),
     Case("minimum, N = 64", "costs.minimum_against_scipy"),
     Case("minimum, N = 500", "costs.large_minimum", (), (2,)),
+    Case("repeated search, RL network, N = 14", "fronts.small_search"),
+    Case("front of 32 points, 28 couplings", "fronts.against_slsqp", (8,)),
+    Case("generating function, N = 8", "currents.generating_function", (), BOTH),
+    Case("variance against Φ, N = 8", "currents.variance_against_phi"),
 ]

@@ -59,7 +59,8 @@ def _results(B: Array, D: Array, *third: Array, options: StationaryRequest) -> R
 _kernel = define_kernel("stationary", (2, 2, 2), _results, portable.compute)
 
 
-def _run(request: StationaryRequest, system: ProcessArrays) -> Sequence[Array]:
+def run_kernel(request: StationaryRequest, system: ProcessArrays) -> Sequence[Array]:
+    """The kernel's own results, with no derivative rule and no refinement of the gradient."""
     B, D, parity, A = system
     wanted = None if request.quantity == Quantity.COVARIANCE else A
     third = wanted if parity is None else parity[..., None, :]
@@ -68,7 +69,7 @@ def _run(request: StationaryRequest, system: ProcessArrays) -> Sequence[Array]:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(request: StationaryRequest, system: ProcessArrays) -> Solution:
-    return Solution(*_run(request, system))
+    return Solution(*run_kernel(request, system))
 
 
 @_solve.defjvp
@@ -142,7 +143,7 @@ _Gradient = tuple[Solution, list[Array]]
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_gradient(request: StationaryRequest, system: ProcessArrays) -> _Gradient:
     """Φ, and its derivatives by B, by D and by a model's A."""
-    results = _run(request._replace(quantity=Quantity.ENTROPY_GRADIENT), system)
+    results = run_kernel(request._replace(quantity=Quantity.ENTROPY_GRADIENT), system)
     phi, *gradient, status, residual = results
     if system.parity is not None:  # without one, the kernel's formula in A has no cancellation
         gradient = _near_equilibrium(request, system, phi, gradient).gradient(gradient)

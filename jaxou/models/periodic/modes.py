@@ -18,7 +18,7 @@ from jaxou.process.definition.base import Process
 from jaxou.process.observables import dissipation, irreversibility, stationary
 from jaxou.process.observables.problem import Problem
 from jaxou.stationary.options import Quantity, StationaryRequest
-from jaxou.stationary.primitive import ProcessArrays, _run
+from jaxou.stationary.primitive import ProcessArrays, run_kernel
 
 ByMode = tuple[Array, Array]
 """A quantity and its status, each with the modes on the last axis."""
@@ -151,7 +151,7 @@ class BlockModes:
     def entropy_production(self) -> ByMode:
         at = self._process(*lax.stop_gradient((self.B, self.D)))
         request = StationaryRequest(self.method, Quantity.ENTROPY_GRADIENT, is_model=False)
-        phi, by_B, by_D, status, _ = _run(request, ProcessArrays(at.B, at.D, at.parity))
+        phi, by_B, by_D, status, _ = run_kernel(request, ProcessArrays(at.B, at.D, at.parity))
         dB, dD = (_as_real(x * mx.outer(self.moves)) for x in self.rounding)
         change = (by_B * dB + by_D * dD).sum(axis=mx.MATRIX)
         # Near equilibrium it is √Φ that is linear, and completing the square keeps Φ ≥ 0.
