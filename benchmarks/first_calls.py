@@ -63,6 +63,7 @@ def _refusal(B: np.ndarray, D: np.ndarray) -> None:
 
 def _observable(name: str, B: np.ndarray, D: np.ndarray) -> jax.Array:
     examples = {"t": np.linspace(1, 5, 50), "s": 1, "x": np.ones(7), "x0": np.ones(7)}
+    examples |= {"k": -0.25, "j": 1.0, "part": [0], "observed": [0, 1]}
     arguments = {key: examples.get(key, examples["t"]) for key in OBSERVABLES[name].required}
     return getattr(jaxou.OUProcess(B, np.diag(np.diag(D))), name)(**arguments)
 

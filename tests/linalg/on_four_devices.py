@@ -27,6 +27,7 @@ B[FAILED], K[FAILED], T[FAILED], ROWS[FAILED] = -B[FAILED], 2, -1, -ROWS[FAILED]
 
 # Each has a parameter that all items share, and one item with no stationary state.
 MODELS = {
+    "odd": (lambda x: jaxou.OUProcess(x, 1, np.resize([1, -1], len(D))), B),
     "general": (partial(jaxou.OUProcess, D=D), B),
     "chain": (partial(jaxou.SpinChain, 3, V=0.5), K),
     "ring": (partial(jaxou.SpinRing, 3, V=0.5), K),
@@ -114,6 +115,8 @@ def every_kind_of_derivative_can_be_traced():
     examples = {
         "t": [1, 2],
         "s": 0.5,
+        "k": -0.25,
+        "part": [0],
     }
 
     def trace(name, observable, order):
@@ -127,11 +130,13 @@ def every_kind_of_derivative_can_be_traced():
             function = slope(function)
         assert jax.jit(by_hand(function)).trace(spread(x)).out_info.shape == x.shape
 
-    for observable in ["correlation_at", "hermitian_form", "fdr_spectrum"]:
+    for observable in ["correlation_at", "hermitian_form", "fdr_spectrum", "spectral_gap"]:
         for name in ["general", "RL", "cyclic"]:
             trace(name, observable, 1)
-    for name, order in [("general", 2), ("RC", 2), ("chain", 3)]:
+    for name, order in [("general", 2), ("RC", 2), ("chain", 3), ("odd", 2)]:
         trace(name, "entropy_production", order)
+    for observable in ["asymmetry_index", "generating_function", "transfer_entropy"]:
+        trace("general", observable, 1)
 
 
 def without_jit():
