@@ -19,7 +19,7 @@ def time_by_order(names: Sequence[object]) -> int | None:
     """Find the axis of time as in a bare array, if no name tells it, or None if that is a guess."""
     rest = [i for i, name in enumerate(names) if not is_run_dimension(name)] or [*range(len(names))]
     if len(rest) < 3:
-        return rest[0]
+        return next(iter(rest), None)
     return rest[1] if len(rest) == 3 and _UNNAMED.fullmatch(str(names[rest[0]])) else None
 
 

@@ -204,6 +204,8 @@ def _calendar_fields(
     found = calendar.fields_in(names) or calendar.fields_in(names, bool(has_date))
     fields = []
     for field, k in found.items():
+        if field == "day of year" and np.diff(columns[numeric[found["year"]]].peek()).all():
+            break  # with one row for each year, this is the day of an event, such as the thaw
         # A year with a fraction is a time by itself, and the month beside it is still no variable.
         if calendar.could_be(field, columns[numeric[k]].peek()):
             fields.append(numeric[k])

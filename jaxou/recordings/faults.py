@@ -22,10 +22,10 @@ def in_times(
         * bool(table.track)
     ]
     if candidates := _possible_tracks(table, times, rows, i):
-        how = 'rename it "track"' if choice.caller == "fit" else f"use {choice.option('track')}"
-        how += " with it too" * (bool(table.track) and choice.caller != "fit")
+        how = f"{'name it too with' if table.track else 'use'} {choice.option('track')}"
+        how = 'rename it "track"' if choice.caller == "fit" else how
         sentences.append(f"If the column {' or '.join(candidates[:3])} tells tracks apart, {how}")
-    if has_dt:
+    if has_dt or (candidates and table.track):
         return ". ".join(sentences)
     if (times[1:] >= times[:-1]).all() and (~rising).sum() > 2:
         dt = choice.option("dt")

@@ -1,6 +1,7 @@
 """Find the runs, names and times in the objects of xarray, without importing it."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -45,7 +46,8 @@ def runs_of(x: Any, time: str | None, has_dt: bool, is_alone: bool) -> Iterator[
     runs = [x.dims[i] for i in axes.run_axes(x.dims, x.dims.index(along))]
     others = [dim for dim in x.dims if dim not in (along, *runs)]
     x = x.transpose(*runs, along, *others)
-    values, names = x.values.reshape(*x.shape[: len(runs) + 1], -1), _names(x, others)
+    shape = (*x.shape[: len(runs) + 1], math.prod(x.sizes[dim] for dim in others))
+    values, names = x.values.reshape(shape), _names(x, others)
     if (others if is_alone else others[1:]) and values.dtype.kind == "f":
         empty = np.isnan(values).all(axis=tuple(range(len(runs) + 1)))
         if empty.any() and not empty.all():

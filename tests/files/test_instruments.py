@@ -227,6 +227,8 @@ def test_a_variable_may_be_named_like_a_part_of_a_date(read):
     rain, pulse = np.random.default_rng(0).integers([0, 50], [30, 90], (240, 2)).T
     recording = read(frame.assign(mm=rain, hr=pulse).to_csv(index=False))
     check(recording, [np.c_[rain, pulse] * 1.0], 1, "day", ("mm", "hr"))
+    thaw = pd.DataFrame({"year": range(1780, 2020), "doy": pulse, "a": X[:, 0]})
+    assert read(thaw.to_csv(index=False)).names == ("doy", "a")
 
 
 MONTHS = pd.DataFrame(

@@ -312,6 +312,8 @@ def test_a_duration_as_dt(dt, step):
         ([FRAME, FRAME.add_prefix("x")], 1, None, "run 1 has the columns"),
         (X[None, None], 1, None, "must have shape"),
         ([], 1, None, "empty"),
+        (xr.DataArray(X[:0]), 1, None, "empty"),
+        (xr.DataArray(1.0), 1, None, "which of the dimensions"),
         (X[:, :0], 1, None, "no variables"),
         (1j * X, 1, None, "must be real"),
         (None, 1, None, "not NoneType"),

@@ -11,8 +11,7 @@ from jaxou.recordings.columns import is_time_name
 
 _NUMBER = r"[-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?"
 _BETWEEN = r"[\s:=,;\"]"
-KEYWORD = re.compile(r"[!#\s]*((fields|columns|variables)\b\s*[:=]?\s*)?", re.IGNORECASE)
-"""This may stand before the headings in a comment."""
+_KEYWORD = re.compile(r"[!#%/\s]+(fields|columns|variables)\b\s*[:=]?\s*", re.IGNORECASE)
 _LEGEND = re.compile(
     r"\W*(?:(?P<first>xaxis +label)|s(?P<series>\d+) +legend|col(?:umn)? ?(?P<column>\d+) ?[:=])"
     r"\s*\"?(?P<name>[^\"]+)\"?\s*",
@@ -66,8 +65,7 @@ def headings(above: Sequence[str], width: int, delimiter: str) -> tuple[list[str
 
 def keyword(line: str) -> str:
     """Return the start of a comment up to a word such as FIELDS, or nothing if it has none."""
-    match = KEYWORD.match(comment := comment_in(line) or "")
-    return line[: len(line) - len(comment) + match.end()] if match and match[1] else ""
+    return match[0] if (match := _KEYWORD.match(line)) else ""
 
 
 def step(above: Sequence[str], decimal: str) -> tuple[float, str | None] | None:
@@ -91,9 +89,7 @@ def missing_values(lines: Sequence[str], decimal: str) -> list[float]:
 
 def _listed(line: str, width: int, delimiter: str) -> list[str]:
     """Split a comment into a heading for each column, or return none if it has not as many."""
-    text = (line.removeprefix(keyword(line)) if keyword(line) else comment_in(line) or "").lstrip(
-        "#!"
-    )
+    text = line[len(keyword(line)) :] if keyword(line) else (comment_in(line) or "").lstrip("#!")
     for mark in delimiter.strip(" ") + "\t;, ":
         names = cells_of(text.strip(" "), mark)
         if mark == " " and len(names) != width:  # a unit belongs to the name before it
