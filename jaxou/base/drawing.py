@@ -18,6 +18,7 @@ OBJECTIVES = {
     "typical_fdr": r"X_\mathrm{typ}",
     "asymmetry_index": r"\tilde H_\mathrm{max}",
     "spectral_gap": r"\tilde B_\mathrm{min}",
+    "relaxation_time": r"\tau_\mathrm{relax}",
     "objective": r"\mathrm{objective}",
 }
 """The LaTeX symbol of each quantity that a search can optimise."""
@@ -63,7 +64,8 @@ def temperatures(
         side = ax.twinx()
         side.bar(site, gradient, color=COLOURS[4], alpha=0.5)
         reach = 1.1 * abs(gradient).max() or 1
-        slope = rf"$\partial{{{OBJECTIVES[objective]}}}/\partial T_n$"
+        symbol = OBJECTIVES.get(objective, OBJECTIVES["objective"])
+        slope = rf"$\partial{{{symbol}}}/\partial T_n$"
         side.set(ylabel=f"{slope} (bars)", ylim=(-reach, reach))
         ax.set(zorder=side.get_zorder() + 1, facecolor="none")
     if T.min() > 0 and T.max() > 100 * T.min():

@@ -46,9 +46,9 @@ class Status(enum.IntEnum):
     NOT_DIAGONAL = 12
     """The quantity needs a diagonal D."""
     INFEASIBLE = 13
-    """No temperature profile meets the constraints."""
+    """Nothing meets the constraints."""
     NOT_ATTAINED = 14
-    """Φ keeps improving as a temperature goes to 0 or ∞, so there is no extremal profile."""
+    """The objective keeps improving as a parameter or a temperature runs off: it has no optimum."""
     NOT_RUN = 15
     """A stored sweep has not reached this point yet."""
     NOT_CONSERVED = 16

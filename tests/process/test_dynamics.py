@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from jaxou import CyclicProcess, OUProcess, RCNetwork, RLNetwork, SolveError, SpinRing, Status
+from jaxou import (
+    CyclicProcess,
+    OUProcess,
+    RCNetwork,
+    RLNetwork,
+    SolveError,
+    SpinRing,
+    Status,
+    sweep,
+)
 
 import oracles
 from oracles import assert_close, derivative, gaussian, positive, stable
@@ -147,6 +156,13 @@ def test_float32_subtracts_two_late_times_before_it_rounds_them(x64):
         assert_close(process.correlation_at(late, 1e7), np.stack([G @ S, S @ G.T]), 1e-5)
         with pytest.raises(ValueError, match=r"must broadcast, but t has \(2,\), s has \(3,\)"):
             process.response_at(late, np.zeros(3))
+
+
+@pytest.mark.slow
+def test_a_sweep_of_a_float32_model_over_float64_times():
+    grid = {"t": [1e7 + 0.3], "s": [1e7]}
+    result = sweep(lambda: OUProcess(np.float32([[2]]), 1), grid, observables=["response_at"])
+    assert result.response_at.item() == pytest.approx(np.exp(-0.6), rel=1e-6)
 
 
 @pytest.mark.slow

@@ -2,30 +2,20 @@
 
 import inspect
 import math
-from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Concatenate, Protocol, overload
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxou.base import interrupts, runtime
-from jaxou.base.arguments import (
-    as_numeric,
-    broadcast_batches,
-    check_choice,
-    check_fixed_shape,
-    difference,
-)
+from jaxou.base import interrupts
+from jaxou.base.arguments import as_numeric, broadcast_batches, check_choice, difference
 from jaxou.base.status import Solution, Status, default_method, deliver
 from jaxou.base.types import METHODS
-from jaxou.linalg.options import check_kronecker_memory, kronecker_unknowns
 from jaxou.process.definition.base import Process
-from jaxou.process.definition.explanations import EXPLANATIONS
-from jaxou.process.failures.diagnosis import Explanations
+from jaxou.process.failures.refusals import check_workspace, explanations_for, fails_throughout
 from jaxou.process.observables.arguments import aligned, at_every_point, check_shape
 from jaxou.process.observables.methods import Unbound
 from jaxou.process.observables.one_process import for_a_batch, takes_a_batch
@@ -209,21 +199,7 @@ class Observable(Formula[Arguments, Array]):
 
     def check_memory(self, method: str, process: Process) -> None:
         """Refuse what cannot fit on the device, before anything is compiled."""
-        N, items = process.N, math.prod(process.batch_shape)
-        check_fixed_shape("the process", (*process.batch_shape, N))
-        if method == "kronecker":
-            check_kronecker_memory(kronecker_unknowns((N, N), True), process.dtype)
-        # Much of the workspace is needed for one tile of a batch at a time.
-        numbers = process._workspace(self.name, method) * max(1, items // 4)
-        needed = (numbers + process._shared_workspace()) * process.dtype.itemsize
-        remedy = "Use jaxou.sweep, which works in chunks" if items > 4 else "Use a smaller N"
-        if not self.shortcut_of(type(process), method):
-            remedy += (
-                ", or a quantity that a model gives without matrices under method='auto', such as "
-                "a spin model's entropy_production"
-            )
-        scope = f" for {items:,} items" if items > 1 else ""
-        runtime.check_memory(f"{self.name} at N = {N:,}", needed, remedy, scope)
+        check_workspace(self.name, method, process, bool(self.shortcut_of(type(process), method)))
 
     def observe(
         self, process: Process, method: str = "auto", full_output: bool = False, **given: object
@@ -246,16 +222,9 @@ class Observable(Formula[Arguments, Array]):
             arguments[LAG] = standard_promotion(difference)(arguments["t"], arguments["s"])
         arguments = {name: x.astype(process.dtype) for name, x in arguments.items()}
         solution, _ = _program(self, method, process._operand(self, method), arguments)
-        if arguments and not full_output and _fails_throughout(process, solution):
+        if arguments and not full_output and fails_throughout(process, solution):
             solution = solution._replace(status=solution.status.reshape(-1)[0])
-        explanations: Mapping[Status, str] = Explanations(process, self.arguments)
-        if method != "auto":  # a model's own message is about its own method
-            general = {Status.NOT_CONVERGED: EXPLANATIONS[Status.NOT_CONVERGED]}
-            explanations = ChainMap(general, explanations)  # type: ignore[arg-type]
-        if self.is_users:
-            own = {x: f"{self.name} has the status {x.name}" for x in Status}
-            overflow = {Status.OVERFLOW: f"{self.name} is not finite: it gave NaN, or overflowed"}
-            explanations = ChainMap(overflow, explanations, own)  # type: ignore[arg-type]
+        explanations = explanations_for(self.name, method, process, self.arguments, self.is_users)
         return deliver(solution, full_output, explanations, stacklevel=4, method=method)
 
     def as_function(self) -> Callable[..., Any]:
@@ -293,11 +262,9 @@ class Observable(Formula[Arguments, Array]):
 def lag(p: Problem, t: Array, s: Array) -> Array:
     """t − s for an observable's own t and s, as it was before they were rounded to float32."""
     rounded, exact = t - s, p.known.get(LAG)
-    return (
-        rounded
-        if exact is None
-        else rounded - lax.stop_gradient(rounded) + lax.stop_gradient(exact)
-    )
+    if exact is None:
+        return rounded
+    return rounded - lax.stop_gradient(rounded) + lax.stop_gradient(exact)
 
 
 def find_observable(wanted: object) -> Observable[...]:
@@ -328,11 +295,3 @@ def _program(
         solution = solution._replace(value=solution.value == 1)
     numbers = solution.status.size * (process._workspace(wanted.name, method) + process.N)
     return solution, interrupts.ballast(numbers + process._shared_workspace())
-
-
-def _fails_throughout(process: Process, solution: Solution) -> bool:
-    """Whether this is one concrete process, with no answer at any of the points asked for."""
-    if process.batch_shape or isinstance(solution.value, jax.core.Tracer):
-        return False
-    interrupts.wait_for(solution.status)
-    return bool(solution.status.size and np.asarray(solution.status).all())
