@@ -45,11 +45,12 @@ def brillouin_zone(
             symbol, values = f"tr {symbol}", values.trace(axis1=-2, axis2=-1).real
     elif (values := np.asarray(as_numeric("quantity", quantity, real=True))).shape != shape:
         raise ValueError(f"quantity must have the lattice's shape {shape}, not {values.shape}")
-    values = np.fft.fftshift(values[(..., *[0] * (len(shape) - 2))])
+    values = np.fft.fftshift(values.reshape(*shape[:2], -1)[..., 0])
     if log and not (values > 0).any():
         raise ValueError("log=True needs a positive value, and there is none")
     k = [2 * np.pi * (np.arange(length) - length // 2) / length for length in values.shape]
     ax, name = drawing.axes_or_new(ax), label and plain(label)
+    ax.set_xticks(*_TICKS)
     if len(shape) == 1:
         marker, colour = "o" if len(values) <= 40 else None, drawing.next_colour(ax)
         values = np.where(log & (values <= 0), np.nan, values)
@@ -67,7 +68,6 @@ def brillouin_zone(
             extent=(left, right, bottom, top),
         )
         ax.figure.colorbar(image, ax=ax, label=name or symbol)
-        ax.set(xlabel="$k_1$", ylabel="$k_2$")
         ax.set_yticks(*_TICKS)
-    ax.set_xticks(*_TICKS)
+        ax.set(xlabel="$k_1$", ylabel="$k_2$", xlim=(left, right), ylim=(bottom, top))
     return ax

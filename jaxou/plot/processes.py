@@ -85,8 +85,8 @@ def _places(grid: np.ndarray, baths: int) -> np.ndarray:
 
 
 def _heat_map(heat: np.ndarray, places: np.ndarray, label: str | None, ax: Axes | None) -> Axes:
-    ax, image, reach = drawing.axes_or_new(ax), np.full(places.shape, np.nan), abs(heat).max() or 1
-    image[places] = heat
+    ax, image = drawing.axes_or_new(ax), np.full(places.shape, np.nan)
+    image[places], reach = heat, float(abs(heat).max()) or 1
     colours = colormaps["RdBu_r"].with_extremes(bad=drawing.MISSING)
     drawn = ax.imshow(image, colours, vmin=-reach, vmax=reach)
     ax.figure.colorbar(drawn, ax=ax, label=plain(label) if label else "heat into the bath")

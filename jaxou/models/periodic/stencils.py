@@ -34,7 +34,7 @@ def checked(
     shape: Any, B: Stencil, D: Stencil, parity: ArrayLike | None
 ) -> tuple[Layout, dict[str, Array]]:
     """Return the layout, the parity, and each stencil as an array of shape (..., offsets, m, m)."""
-    lengths = shape if isinstance(shape, tuple | list) or getattr(shape, "ndim", 0) else [shape]
+    lengths = shape if isinstance(shape, tuple | list) or np.ndim(shape) else [shape]
     if not (shape := tuple(as_size("each length in shape", length) for length in lengths)):
         raise ValueError("shape must have the length of at least one axis, such as (8, 6)")
     given, offsets = {}, {}

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import wraps
 from typing import Any, ClassVar, NoReturn, Self, TypeVar
 
@@ -164,7 +164,7 @@ class Parameters:
         }
         return self._replace(self.N, self._restriction, **stretched)
 
-    def _flatten(self) -> tuple[list[tuple[object, Array | None]], Hashable]:
+    def _flatten(self) -> tuple[list[tuple[object, Array | None]], tuple[int, Any]]:
         children = {name: self._arrays.get(name) for name in self._ranks}
         named = [*children.items(), ("_restriction", self._restriction)]
         return [(jax.tree_util.GetAttrKey(name), x) for name, x in named], (self.N, self._layout)
