@@ -253,7 +253,9 @@ def _parameter(name: str, value: object, folder: Path, table: str = "grid") -> o
 def _values(key: str, value: object) -> object:
     """Check a number or a list of numbers, or expand a range."""
     if isinstance(value, dict):
-        return validate(Range, value, key).values(key, whole=key.endswith((".N", ".seed")))
+        span = validate(Range, value, key)
+        seeds = _integers(value) if key.endswith(".seed") else None
+        return seeds or span.values(key, whole=key.endswith((".N", ".seed")))
     entries: list[Any] = value if isinstance(value, list) else [value]
     for entry in entries:
         if type(entry) not in (int, float) or not math.isfinite(entry):
@@ -272,14 +274,19 @@ def _any_values(key: str, value: object) -> object:
         ]
     if not isinstance(value, dict):
         return value if isinstance(value, str | bool) else _values(key, value)
-    counts = "num" not in value and all(type(x) is int for x in value.values())
-    whole = counts or key.endswith((".N", ".seed"))
-    span = validate(Range, value, key)
-    if counts:  # the seeds of an average need never be an array
-        step = value.get("step", 1)
-        return range(value["start"], value["stop"] + (1 if step > 0 else -1), step)
+    span, whole = validate(Range, value, key), key.endswith((".N", ".seed"))
+    if (integers := _integers(value)) is not None:
+        return integers
     values = span.values(key, whole)
     return values.astype(int) if whole and not (values % 1).any() else values
+
+
+def _integers(table: dict[str, Any]) -> range | None:
+    """A checked range that steps through integers, as one that takes no memory."""
+    if "num" in table or any(type(x) is not int for x in table.values()):
+        return None
+    step = table.get("step", 1)
+    return range(table["start"], table["stop"] + (1 if step > 0 else -1), step)
 
 
 def _temperatures(value: object) -> object:

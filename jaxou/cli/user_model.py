@@ -11,7 +11,6 @@ import typer
 
 from jaxou.base.arguments import check_choice
 from jaxou.base.paths import local_path
-from jaxou.process.observables.declaration import OBSERVABLES
 
 _MODULE = "__model__"  # no worker of a cluster can import this, so its functions travel whole
 
@@ -36,8 +35,8 @@ class UserModel(NamedTuple):
     """The functions and classes that the file itself defines."""
 
     def observable(self, name: str) -> str | Callable[..., Any]:
-        """What a spec means by a name: a known observable, or else a function of the file."""
-        return name if name in OBSERVABLES else self.definitions.get(name, name)
+        """What a spec means by a name: a function of the file, or else a known observable."""
+        return self.definitions.get(name, name)
 
 
 def load_model(reference: str | None) -> UserModel | None:

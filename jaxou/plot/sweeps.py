@@ -42,7 +42,7 @@ def sweep(
     Only the slice that is shown is loaded.
     """
     if isinstance(result, xarray.DataArray):
-        result, variable = xarray.Dataset(), result
+        return sweep(xarray.Dataset(), result, variable if x is None else x, y, at, ax=ax)
     variables(result)
     if isinstance(variable, xarray.DataArray):
         result, variable = _with(result, variable, "value")
@@ -50,7 +50,7 @@ def sweep(
         result, x = (result, str(x.name)) if x.name in result.dims else _with(result, x, "x")
     variable = variable or variables(result)[0]
     check_choice("variable", variable, [*map(str, result.data_vars)])
-    names = [variable, x] if x in result.variables and x not in result.dims else [variable]
+    names = [variable, str(x)] if x in result.variables and x not in result.dims else [variable]
     for name in (name for name in names if result[name].dtype.kind not in "biufc"):
         raise TypeError(f"{name} must hold numbers to be drawn")
     values, *against = shown_slices(result, names, None if names[1:] else x, y, at or {})
@@ -155,7 +155,7 @@ def _lines(ax: Axes, shown: Slice, against: Slice | None = None) -> None:
 def _colour_scale(ax: Axes, coordinate: xarray.DataArray) -> list[Any]:
     """A colour for each of many curves, with a bar that explains them."""
     levels = coordinate.values if is_numeric(coordinate) else np.arange(len(coordinate))
-    scale = mpl.cm.ScalarMappable(mpl.colors.Normalize(levels.min(), levels.max()), "viridis")
+    scale = mpl.cm.ScalarMappable(mpl.colors.Normalize(*np.percentile(levels, [0, 100])), "viridis")
     ax.figure.colorbar(scale, ax=ax, label=_title(coordinate))
     return [*scale.to_rgba(levels)]
 

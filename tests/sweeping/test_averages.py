@@ -100,15 +100,14 @@ def counting(seed):
     return rotor(1.0, 1.0 * seed.astype(float))
 
 
-def test_memory_does_not_grow_with_the_draws(monkeypatch):
-    monkeypatch.setattr("jaxou.sweeping.plan.chunks._STEP_OF_AN_AVERAGE", 8)
+def test_memory_does_not_grow_with_the_draws():
     tracemalloc.start()
     try:
         plan = Plan(counting, {"seed": range(10**12)}, PHI, (), "auto", 10**9, "seed")
         assert tracemalloc.get_traced_memory()[1] < 10**7
     finally:
         tracemalloc.stop()
-    assert plan.extents == {"seed": 2048}
+    assert plan.extents == {"seed": 2**14}
     n = 70_001
     ds = sweep(counting, {"seed": range(2 * n, 0, -2)}, average="seed")
     assert ds[PHI].item() == pytest.approx(8 * (n + 1) * (2 * n + 1) / 6, 1e-14)

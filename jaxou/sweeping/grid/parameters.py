@@ -38,23 +38,7 @@ class Tabulated:
         return self.values.shape[len(self.axes) :]
 
     def take(self, index: Index, N: int | None) -> np.ndarray:
-        return self.values[*(index[dim] for dim in self.axes), ...]
-
-
-@dataclass(frozen=True)
-class Counted:
-    """A long range of integers, such as the seeds of an average. It is never made an array."""
-
-    values: range
-    axes: dict[str, Any]
-    own_dims: tuple[str, ...] = ()
-
-    def own_shape(self, N: int | None) -> tuple[int, ...]:
-        return ()
-
-    def take(self, index: Index, N: int | None) -> np.ndarray:
-        (dim,) = self.axes
-        return self.values.start + self.values.step * index[dim]
+        return self.values[index[next(iter(self.axes))]] if self.axes else self.values
 
 
 @dataclass(frozen=True)
@@ -72,7 +56,7 @@ class Keys:
 
     def at(self, index: Index, count: int) -> Any:
         """The keys of `count` points, in the form in which the caller gave them."""
-        rows = self.values[*(index[dim] for dim in self.axes), ...]
+        rows: Any = self.values[tuple(index[dim] for dim in self.axes)]
         rows = np.broadcast_to(rows, (count, rows.shape[-1]))
         return jax.random.wrap_key_data(rows, impl=self.generator) if self.generator else rows
 
@@ -99,7 +83,7 @@ class Profiles:
         return family._at(N, chosen)
 
 
-Parameter = Tabulated | Counted | Keys | Profiles
+Parameter = Tabulated | Keys | Profiles
 
 
 def is_key(value: object) -> bool:
@@ -108,10 +92,10 @@ def is_key(value: object) -> bool:
 
 def keys_or_text(name: str, given: Any) -> Keys | Tabulated | None:
     """The parameter if it holds random keys or text, and otherwise None."""
-    value = given.values if isinstance(given, Column) else given
+    value: Any = given.values if isinstance(given, Column) else given
     if isinstance(value, list | tuple) and value and all(map(is_key, value)):
         value = jax.numpy.stack(value)
-    first = value[0] if isinstance(value, list | tuple) and value else value
+    first: Any = value[0] if isinstance(value, list | tuple) and value else value
     dtype = getattr(first, "dtype", None)
 
     def axes(shape: tuple[int, ...], labels: np.ndarray | None = None) -> dict[str, np.ndarray]:
@@ -191,6 +175,6 @@ def _profile_list(profiles: Sequence[Any]) -> Profiles:
     members = [
         Profile(p.name, dict(zip(p.parameters, map(np.asarray, choice), strict=True)), p._formula)
         for p in profiles
-        for choice in itertools.product(*(x.reshape(-1) for x in p.parameters.values()))
+        for choice in itertools.product(*(np.ravel(x) for x in p.parameters.values()))
     ]
     return Profiles(members, {"profile": np.array([repr(member) for member in members])})

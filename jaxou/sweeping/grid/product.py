@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxou.base.arguments import as_numeric, as_size, common_dtype
+from jaxou.base.ranges import long_range
 from jaxou.base.types import ArrayLike
 from jaxou.process.observables.declaration import LAG
 from jaxou.sweeping.grid.parameters import (
     Column,
-    Counted,
     Index,
     Keys,
     Parameter,
@@ -20,8 +20,6 @@ from jaxou.sweeping.grid.parameters import (
     keys_or_text,
     numbers_or_profiles,
 )
-
-_LONG_RANGE = 2**16
 
 Points = dict[str, Any]
 Block = dict[str, slice]
@@ -65,8 +63,8 @@ class Grid:
                 axes = {"N": np.array(self.sizes)} if not listed and np.ndim(value) else axes
             else:
                 other: Parameter | None = None
-                if name in averaged and isinstance(value, range) and len(value) > _LONG_RANGE:
-                    other = Counted(value, {name: value})
+                if name in averaged and (seeds := long_range(value)):
+                    other = Tabulated(seeds, {name: seeds})
                 elif name not in (*floating, *arguments, *ranks):
                     other = keys_or_text(name, value)
                 self.parameters[name] = other or numbers_or_profiles(

@@ -201,15 +201,18 @@ def _host_bucket(model: ModelFunction, samples: Samples, wrt: list[str], is_rand
     """The bucket of a model that is built point by point, with its derivatives by `wrt`."""
     pad = jax.jit(partial(_pad_process, samples))
 
+    forms = {case: form_of(sample.process) for case, sample in samples.items()}
+    takes_N = accepts(model, "N")
+
     def one(case: Case, point: Points) -> tuple[OUProcess, list[Points]]:
         def arrays(moved: Points) -> tuple[list[Array], OUProcess]:
-            process = call(model, case.N, plain(point) | moved)
+            process = model(**plain(point) | moved, **{"N": case.N} if takes_N and case.N else {})
             return jax.tree.leaves(process), process
 
         stop_if_abandoned()
         moved = {name: point[name] for name in wrt}
         slopes, process = jax.jacfwd(arrays, has_aux=True)(moved) if wrt else ([], arrays({})[1])
-        if form_of(process) != form_of(samples[case].process):
+        if form_of(process) != forms[case]:
             raise ValueError(
                 "the model's type or number of variables changes from point to point, or that of "
                 "its baths; only a parameter whose values are integers or text may change them"
@@ -230,7 +233,7 @@ def _from_host(N: Array, points: Points) -> OUProcess:
     process, slopes = points[_REST]
     moved = {name: x for name, x in points.items() if name != _REST}
     arrays, structure = jax.tree.flatten(process)
-    return structure.unflatten(_with_slopes(moved, arrays, slopes)) if moved else process
+    return jax.tree.unflatten(structure, _with_slopes(moved, arrays, slopes)) if moved else process
 
 
 @jax.custom_jvp

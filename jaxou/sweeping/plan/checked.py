@@ -110,7 +110,7 @@ class CheckedSweep:
         """In each case, the length of each dimension that is not one of the grid's."""
         found: dict[str, tuple[tuple[str, ...], bool]] = {}
         for case in self._samples:
-            self._lengths[case] = lengths = {}
+            lengths = self._lengths.setdefault(case, {})
             for parameter in self.grid.parameters.values():
                 lengths |= zip(parameter.own_dims, parameter.own_shape(case.N), strict=True)
             for name, (axes, is_complex) in self._results_in(case).items():

@@ -3,13 +3,14 @@
 import functools
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxou.base import runtime
+from jaxou.base.ranges import LongRange
 from jaxou.sweeping.grid.parameters import Keys, Profiles
 from jaxou.sweeping.grid.product import Grid
 from jaxou.sweeping.plan.calls import is_named_model, model_name
@@ -36,23 +37,32 @@ def describe(plan: Plan) -> dict[str, Any]:
         **{key: value for key, value in optional.items() if value},
         "gradients": sorted(plan.outputs.gradients),
         "method": plan.outputs.method,
-    } | describe_grid(plan.grid)
+    } | describe_grid(plan.grid, plan.average)
 
 
-def describe_grid(grid: Grid) -> dict[str, Any]:
+def describe_grid(grid: Grid, averaged: Collection[str] = ()) -> dict[str, Any]:
     """The precision, the dimensions and a digest of each parameter's values, as JSON data."""
     values = {} if grid.sizes == [None] else {"N": digest(np.array(grid.sizes))}
     for name, parameter in grid.parameters.items():
         if isinstance(parameter, Profiles):
             families = [f"{p.name}.{key}" for p in parameter.members for key in p.parameters]
-            numbers = [x.ravel() for p in parameter.members for x in p.parameters.values()]
+            settings = (pair for p in parameter.members for pair in p.parameters.items())
+            numbers = [_in_short(x) if f"T_{k}" in averaged else np.ravel(x) for k, x in settings]
             whole = digest(np.concatenate(numbers), " ".join(families))
             values[name] = whole | {"text": f"{', '.join(map(repr, parameter.members)):.200}"}
         elif isinstance(parameter, Keys):
             values[name] = digest(parameter.values, str(parameter.generator)) | {"text": "keys"}
+        elif isinstance(parameter.values, LongRange):
+            whole = digest(_in_short(parameter.values), "range")
+            values[name] = whole | {"text": repr(parameter.values.integers)}
         else:
             values[name] = digest(parameter.values)
     return {"precision": grid.dtype.name, "dimensions": [*grid.axes], "grid": values}
+
+
+def _in_short(values: np.ndarray | LongRange) -> np.ndarray:
+    """The values in one row, or the three that fix a long range."""
+    return values[[0, 1, -1]] if isinstance(values, LongRange) else values.ravel()
 
 
 def probe(plan: Plan) -> list[float] | None:
@@ -151,10 +161,10 @@ def same_model(stored: list[float], probed: list[float], precision: np.dtype) ->
     return len(stored) == len(probed) and np.allclose(stored, probed, rtol=tolerance, atol=0)
 
 
-def digest(values: np.ndarray | range, extra: str = "") -> dict[str, str]:
+def digest(values: np.ndarray, extra: str = "") -> dict[str, str]:
     """A hash of the values, with a short text that describes them in a message."""
-    if isinstance(values, range) or values.dtype.kind in "OTU":
-        text = repr(values if isinstance(values, range) else values.tolist())
+    if values.dtype.kind in "OTU":
+        text = repr(values.tolist())
         return {"text": text[:200], "sha256": hashlib.sha256(text.encode()).hexdigest()}
     flat = values.astype("<f8").ravel() + 0.0
     ends = f"{flat.size} values from {flat[0]:g} to {flat[-1]:g}"

@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 
 def grid_coordinates(grid: Grid, averaged: Collection[str] = ()) -> dict[str, Any]:
     """The values of the parameters, swept or fixed, as xarray's coordinates."""
-    coords: dict[str, Any] = {dim: x for dim, x in grid.axes.items() if dim not in averaged}
+    coords: dict[str, Any] = {k: np.asarray(x) for k, x in grid.axes.items() if k not in averaged}
     if grid.listed_sizes and "point" not in averaged:
         coords["N"] = ("point", np.array(grid.sizes))
     if not grid.listed_sizes and "N" not in grid.axes and grid.sizes != [None]:

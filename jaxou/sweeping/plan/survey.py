@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from jaxou.base.labels import Labels
+from jaxou.base.ranges import LongRange
 from jaxou.process.core import OUProcess
 from jaxou.sweeping.grid.cases import Case, Cases, first_equal
-from jaxou.sweeping.grid.parameters import Counted, Tabulated
+from jaxou.sweeping.grid.parameters import Tabulated
 from jaxou.sweeping.grid.product import Grid, Points
 from jaxou.sweeping.plan.calls import (
     ModelFunction,
@@ -182,16 +183,16 @@ def _is_discrete(value: Any) -> bool:
 def _places(grid: Grid, name: str) -> Any:
     """Where along its dimension each distinct value of a parameter first occurs."""
     parameter = grid.parameters[name]
-    if isinstance(parameter, Counted):
-        return range(len(parameter.values))
     assert isinstance(parameter, Tabulated)
+    if isinstance(parameter.values, LongRange):
+        return range(len(parameter.values))
     return np.unique(first_equal(parameter.values)) if parameter.axes else [0]
 
 
 def _sets_the_size(model: ModelFunction, grid: Grid, name: str) -> bool:
     """Whether some values of a parameter give processes of different forms, or it has only one."""
     places, parameter = _places(grid, name), grid.parameters[name]
-    assert isinstance(parameter, Tabulated | Counted)
+    assert isinstance(parameter, Tabulated)
     tried = np.unique(np.linspace(0, len(places) - 1, _TRIED_VALUES).astype(int))
     for N, last in [(grid.sizes[0], False), (grid.sizes[-1], True)]:
         point, forms = _point(grid, N, last), set()
