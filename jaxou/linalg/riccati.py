@@ -24,6 +24,7 @@ from jaxou.linalg.equations.primitive import solve, solve_tangent
 from jaxou.linalg.options import EquationOptions
 from jaxou.transforms.primitives import Results, define_kernel
 from jaxou.transforms.promotion import standard_promotion
+from jaxou.transforms.tiling import any_item
 
 _MOST_STEPS = 100
 """Most equations need about five steps. From far away, each step only halves the distance."""
@@ -110,7 +111,7 @@ def _portable(*operands: Array, options: EquationOptions) -> list[Array]:
     running = jnp.full(F.shape[:-2], Status.NOT_CONVERGED, jnp.int8)
     first = _Iterate(jnp.array(0), jnp.zeros_like(F), start, matmul(G, start), running)
     end = lax.while_loop(is_running, step, first)
-    return [mx.choose(end.status == 0, end.X, jnp.zeros_like(F)), end.status]
+    return [end.X, end.status]
 
 
 def _results(F: Array, *others: Array, options: EquationOptions) -> Results:
@@ -122,7 +123,19 @@ _kernel = define_kernel("riccati", (2,) * 6, _results, _portable)
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(options: EquationOptions, equation: Riccati, start: Array, scales: Array) -> Solution:
-    return exact(*_kernel(*equation, start, scales, options=options))
+    (F, G, _, C), (X, status) = equation, _kernel(*equation, start, scales, options=options)
+    unstable = status == Status.UNSTABLE
+
+    def is_marginal() -> Array:
+        """Whether the last closed loop was unstable only within the round-off of its fast rates."""
+        closed = mx.choose(unstable, F + matmul(G, X - C), jnp.full_like(F, jnp.nan))
+        rate = jnp.sqrt(mx.inner(abs(closed), abs(closed.mT)))[..., None, None]
+        shifted = closed + 256 * mx.epsilon(F) * rate * mx.identity(F)
+        return unstable & (solve(shifted, None, G, options).status != Status.UNSTABLE)
+
+    marginal = lax.cond(any_item(unstable), is_marginal, lambda: unstable)
+    status = first_failure((marginal, Status.ILL_CONDITIONED), status)
+    return exact(mx.choose(status == 0, X, jnp.zeros_like(X)), status)
 
 
 @_solve.defjvp

@@ -22,11 +22,10 @@ EXPLANATIONS: Mapping[Status, str] = {
         "D is not positive semi-definite: it gives some direction a negative variance. "
         "For noise σ dW, pass D = σ σᵀ/2"
     ),
-    Status.NOT_CONVERGED: "the solver did not converge; try method='auto' or 'schur'",
+    Status.NOT_CONVERGED: "the solver did not converge",
     Status.ILL_CONDITIONED: (
         "the problem is too ill-conditioned (B nearly unstable or far from normal, or D nearly "
-        "singular): round-off alone changes the leading digits of the result. Use float64, "
-        "method='auto', and a built-in model if one fits"
+        "singular): round-off alone changes the leading digits of the result"
     ),
     Status.OVERFLOW: "the result overflows the floating-point type; change the units",
     Status.SINGULAR_NOISE: (

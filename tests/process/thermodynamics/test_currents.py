@@ -82,6 +82,12 @@ def test_a_current_of_one_sign_cannot_sustain_the_other():
     # The current is ∫ v² dt, whose large deviations are those of a free particle.
     mass, j = OUProcess([[0, -1], [3, 1]], np.diag([0, 1])), np.array([-1, 0, 1e-4, 0.5, 40])
     close(mass.rate_function(j, TURN / 2), [np.inf, np.inf, *((j[2:] - 1) ** 2 / (4 * j[2:]))])
+    value, status, _ = mass.generating_function(
+        -(10.0 ** np.arange(0, 50, 10)), TURN / 2, full_output=True
+    )
+    assert (value[:2] < 0).all()
+    assert not np.isinf(value).any()  # far out, round-off makes Newton's steps unstable
+    assert {*status[2:].tolist()} <= {Status.OK, Status.ILL_CONDITIONED}
     with pytest.raises(SolveError, match="pass parity="):
         mass.current_variance()
 

@@ -112,6 +112,10 @@ def test_what_round_off_would_spoil_is_refused(rng):
     assert spinning.current_variance(full_output=True).status == Status.ILL_CONDITIONED
     bonded = OUProcess(np.eye(4) + 1e10 * (np.eye(4) - 1 / 4), np.diag([1.0, 2, 3, 4]))
     assert bonded.mutual_information([0, 2], full_output=True).status == Status.ILL_CONDITIONED
+    # λ is finite there, although round-off makes Newton's steps unstable.
+    assert bonded.generating_function(0.1, full_output=True).status == Status.ILL_CONDITIONED
+    rotors = np.kron(np.eye(2), [[1, 1e12], [-1e12, 1]])
+    assert OUProcess(rotors, 1).rate_function(0, full_output=True).status == Status.ILL_CONDITIONED
 
 
 def test_in_single_precision():

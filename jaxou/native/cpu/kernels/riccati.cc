@@ -8,7 +8,8 @@ namespace {
 
 constexpr int kMostSteps = 100;
 
-// The operands are F, G, H, C, the first Z and a row of scales. The results are X and the status.
+// The operands are F, G, H, C, the first Z and a row of scales. The results are the last X and
+// the status.
 template <class T>
 class RiccatiSolver {
   using M = Matrix<T>;
@@ -44,7 +45,6 @@ class RiccatiSolver {
     for (int steps = 0; steps < kMostSteps && any(status == running); ++steps) {
       status = status == running ? step(status == running, least) : status;
     }
-    fill(x_, [&](int i, int j) { return status == 0 ? x_(i, j) : T{}; });
     store(x_, first, call_.results[0]);
     store_each<Status>(x_.team(), status, first, call_.results[1]);
   }

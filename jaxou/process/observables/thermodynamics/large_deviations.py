@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxou.base.status import INFINITE, Status, first_failure
+from jaxou.base.status import INFINITE, Solution, Status, first_failure
 from jaxou.linalg import matrices as mx
 from jaxou.linalg.options import round_off
 from jaxou.linalg.riccati import Riccati, solve_riccati
@@ -31,6 +31,7 @@ from jaxou.process.observables.thermodynamics.currents import (
     variance_with_error,
 )
 from jaxou.transforms.devices import varying_like
+from jaxou.transforms.tiling import any_item
 
 _MOST_TRIALS = 200
 _GROWTH = 16
@@ -62,11 +63,27 @@ class _Fluctuations(NamedTuple):
     def of(cls, p: Problem, weights: Array | None) -> "_Fluctuations":
         return cls(p.B, p.D, covariance(p), Current.of(p, weights), current_mean(p, weights))
 
+    def solve(self, p: Problem, k: Array, penalty: Array | float = 0.0) -> Solution:
+        """Solve the Riccati equation, with a matrix `penalty` taken off k U."""
+        tilt, scales = k[..., None, None], mx.diagonal(self.S)
+        source = 2 * (penalty - tilt * self.current.drift)
+        equation = Riccati(self.B, 2 * self.D, source, tilt * self.current.W)
+        return solve_riccati(equation, jnp.zeros_like(self.B), scales, p.method)
+
+    def surely_diverges(self, p: Problem, k: Array) -> Array:
+        """Whether λ(k) is infinite even with a penalty that outweighs all round-off."""
+        B, D, S, (W, V), _ = self
+        tilt, units = abs(k)[..., None, None], mx.units_of(S)
+        P, size = lyapunov(p, B.mT, self.current.drift).value, tilt * abs(W)
+        terms = mx.symmetric_part(2 * tilt * abs(P) @ abs(B) + size.mT @ (abs(V) + abs(D) @ size))
+        penalty = (4 * mx.epsilon(S) * mx.apply(terms, units) / units)[..., None] * p.one
+        return self.solve(p, k, penalty).status == Status.UNSTABLE
+
     def tilted(self, p: Problem, k: Array, j: Array) -> _Tilted:
+        """Evaluate k j − λ(k) and its slope."""
         B, D, S, (W, V), mean = self
         U, tilt = self.current.drift, k[..., None, None]
-        equation = Riccati(B, 2 * D, -2 * tilt * U, tilt * W)
-        X, status, _ = solve_riccati(equation, jnp.zeros_like(B), mx.diagonal(S), p.method)
+        X, status, _ = self.solve(p, k)
         Z = mx.choose(status == 0, X - tilt * W, jnp.zeros_like(X))
         DZ = D @ Z
         DZS = DZ @ S
@@ -97,7 +114,10 @@ def generating_function(p: Problem, k: Time, weights: Weights | None = None) -> 
     if weights is None:  # this keeps all digits near the zero at k = −1
         k = jnp.where(k < -0.5, -1 - k, k)
     value, error, shift, status = system.tilted(p, k, jnp.zeros_like(k))
-    outside = (status == Status.UNSTABLE) & ((k > 0) | (weights is not None))
+    unstable, (fixed, tilt) = status == Status.UNSTABLE, lax.stop_gradient((system, k))
+    outside = lax.cond(
+        any_item(unstable), lambda: unstable & fixed.surely_diverges(p, tilt), lambda: unstable
+    )
     p.require(first_failure((outside, INFINITE), derived_status(status)))
     # Where λ crosses 0, its error is measured against what a relative change of k would cause.
     slope = jnp.minimum(abs(system.mean), abs(system.mean + shift))
@@ -134,7 +154,9 @@ def rate_function(p: Problem, j: Time, weights: Weights | None = None) -> Array:
     k = lax.custom_root(mismatch, found.k, lambda _, k: k, divide)
     value, error, _, status = system.tilted(p, k, j)
     p.require(derived_status(status))
-    require_accuracy(p, error + found.gap, value)
+    # Round-off in λ′ moves k off the maximum, which costs its square over λ″, of the order I/k².
+    moved = 4 * mx.epsilon(k) * k * (j - system.mean)
+    require_accuracy(p, error + found.gap + moved * (moved / abs(value)), value)
     return value + mirrored
 
 
@@ -177,9 +199,9 @@ def _search(
     excess, eps = j - system.mean, mx.epsilon(j)
     tolerance, gaussian = 256 * eps, abs(excess) / variance
 
-    def is_exhausted(reached: Array) -> Array:
-        """Whether the tilt has brought a current of one sign to 0, and still finds no edge."""
-        return against & (abs(system.mean + reached * excess) < eps**0.375 * abs(system.mean))
+    def is_exhausted(reached: Array, fraction: float) -> Array:
+        """Whether the tilt has brought a current of one sign down to this fraction of its mean."""
+        return against & (abs(system.mean + reached * excess) < fraction * abs(system.mean))
 
     def trial(old: _Bracket) -> _Bracket:
         u = old.next
@@ -199,7 +221,7 @@ def _search(
         middle = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), high / _GROWTH)
         fallback = jnp.where(high < jnp.inf, middle, low * _GROWTH)
         ended = converged | (low >= (1 - tolerance) * high)
-        ended |= short & (high == jnp.inf) & is_exhausted(reached)
+        ended |= short & (ceiling == jnp.inf) & is_exhausted(reached, eps**0.375)
         new = _Bracket(
             old.trials + 1,
             jnp.where(improving & (low < secant) & (secant < high), secant, fallback),
@@ -221,6 +243,7 @@ def _search(
     reached = jnp.where(running, end.reached, 1)
     width = jnp.where(reached < 1, end.ceiling - end.u, end.u - end.low) * (end.ceiling != end.u)
     gap = jnp.where(running, abs((1 - reached) * excess) * width, 0)
-    exhausted = running & (end.high == jnp.inf) & is_exhausted(reached)
+    # With no edge in sight, round-off may still end the search before the current is that small.
+    exhausted = running & (end.ceiling == jnp.inf) & is_exhausted(reached, eps**0.25)
     unreachable = exhausted | ((variance == 0) & (j != 0))
     return _Maximum(jnp.where(running, jnp.sign(excess) * end.u, 0), reached, gap, unreachable)
