@@ -2,7 +2,6 @@ import itertools
 import pickle
 
 import jax
-import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
@@ -161,16 +160,13 @@ def test_conserved_modes_against_the_subspace(name):
         assert_close(lattice.fdr(), basis @ expected["fdr"] @ basis.T, 1e-10)
 
 
-def oscillators(hot, spring=1.0):
+def oscillators(hot):
     """A ring with two masses in each cell, the second of them in a hotter bath."""
-    zero = 0 * ONE
-    xp = jnp if isinstance(hot + spring, jax.Array) else np
-    within = xp.block([[zero, -ONE], [spring * np.array([[2, -1], [-1, 2]]) + ONE / 2, ONE / 4]])
-    between = np.block([[zero, zero], [np.array([[0, 0], [-1, 0]]), zero]])
+    zero, spring = 0 * ONE, np.array([[0, 0], [-1, 0]])
     B = {
-        (0,): within,
-        (1,): spring * between,
-        (-1,): spring * np.block([[zero, zero], [between[2:, :2].T, zero]]),
+        (0,): np.block([[zero, -ONE], [np.array([[2.5, -1], [-1, 2.5]]), ONE / 4]]),
+        (1,): np.block([[zero, zero], [spring, zero]]),
+        (-1,): np.block([[zero, zero], [spring.T, zero]]),
     }
     return B, {(0,): np.diag([0, 0, 0.25, 0]) + hot * np.diag([0, 0, 0, 0.25])}
 
@@ -180,6 +176,15 @@ def test_parities(excess):
     stencils, parity = oscillators(1 + excess), [1, 1, -1, -1]
     phi = Lattice(5, *stencils, parity).entropy_production()
     assert phi == pytest.approx(float(exact_phi((5,), *stencils, parity)), rel=1e-7, abs=0)
+
+
+@pytest.mark.slow
+def test_a_gradient_with_parities_near_equilibrium():
+    parity, hot = [1, 1, -1, -1], 1 + 2.0**-33
+    slope = jax.grad(lambda hot: Lattice(5, *oscillators(hot), parity).entropy_production())(hot)
+    step = mpmath.mpf(10) ** -35
+    before, after = (exact_phi((5,), *oscillators(hot + x), parity) for x in (0, step))
+    assert slope == pytest.approx(float((after - before) / step), rel=1e-8, abs=0)
 
 
 def test_a_current_without_noise_has_an_infinite_phi():
@@ -267,12 +272,21 @@ def test_the_longest_waves_of_reaction_and_diffusion():
     assert lattice.spectral_gap() == pytest.approx(float(gap), rel=1e-9, abs=0)
 
 
-def test_a_long_stencil(rng):
-    shape = (13, 12)
-    B = {k: -0.004 * rng.uniform() for k in np.ndindex(shape)} | {(0, 0): 1}
-    rates = np.fft.fft2(np.reshape([*B.values()], shape))
+def test_a_stencil_so_long_that_its_tail_takes_an_fft(rng):
+    shape, reach = (400, 333), (13, 12)
+    B = {k: -0.004 * rng.uniform() for k in np.ndindex(reach)} | {(0, 0): 1}
+    rates = np.fft.fft2(np.reshape([*B.values()], reach), shape)
     shares = Lattice(shape, B, 1).entropy_production_by_mode()
     assert_close(shares, rates.imag**2 / rates.real, 1e-13)
+
+
+def test_a_large_batch_of_rows(rng):
+    rows = np.eye(1, 64) * 2 - rng.uniform(size=(3000, 64)) / 64
+    rows[7, 0] = -1
+    rates = np.fft.fft(rows)
+    phi, status, _ = CyclicProcess(rows, np.eye(1, 64)).entropy_production(full_output=True)
+    np.testing.assert_array_equal(status, np.eye(1, 3000, 7)[0] * Status.UNSTABLE)
+    np.testing.assert_allclose(phi[8:], (rates.imag**2 / rates.real).sum(axis=1)[8:], rtol=1e-13)
 
 
 def test_the_ring_is_a_lattice():

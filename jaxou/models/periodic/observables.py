@@ -15,12 +15,9 @@ from jaxou.process.observables.problem import Problem
 
 def worst(status: Array) -> Array:
     """One status for all modes: a fault of D comes before one of B, and an infinite Φ last."""
-
-    def least_failure(status: Array) -> Array:  # OK and INFINITE wrap around to the end
-        return ((status.astype(np.uint8) - 1).min(axis=-1) + 1).astype(np.int8)
-
-    of_noise = (status == Status.NOT_SYMMETRIC) | (status == Status.NOT_POSITIVE)
-    return first_failure(least_failure(status * of_noise), least_failure(status))
+    first = Status.NOT_SYMMETRIC, Status.NOT_POSITIVE, Status.UNSTABLE
+    found = (((status == code).any(axis=-1), code) for code in first)
+    return first_failure(*found, status.max(axis=-1, initial=0), status.min(axis=-1))
 
 
 def by_mode(p: Problem[Any], formula: Callable[[Modes], ByMode]) -> Array:

@@ -81,11 +81,13 @@ def lattice_spectral_gap(p: Problem[Lattice]) -> Array:
     (values, error, rounding), kept = _eigenvalues(p)
     rates = _flat(jnp.where(kept, values.real, jnp.inf))
     gap = rates.min(axis=-1, keepdims=True)
+    p.require(first_failure(((gap == jnp.inf)[..., 0], INFINITE)))
+    if p.process._components == 1:  # the rates need no eigenvalue problem, and have no error
+        return gap[..., 0]
     # Any eigenvalue matters that may really lie to the left of the first.
     error = (_flat(error) - (rates - gap)).max(axis=-1, keepdims=True, where=_flat(kept), initial=0)
     rounding = jnp.where(rates == gap, _flat(rounding), 0).max(axis=-1, keepdims=True)
     gap = relaxation.right_or_zero(p, gap, error, rounding, jnp.array(True))
-    p.require(first_failure((~_flat(kept).any(axis=-1), INFINITE)))
     return mx.flushed(gap, abs(gap) <= 16 * rounding)[..., 0]
 
 
