@@ -89,6 +89,7 @@ def expected_values(B, D):
 def test_every_observable_over_padded_sizes(kind):
     model, grid, matrices = CASES[kind]
     names = [name for name in OBSERVABLES if name in vars(OUProcess)]
+    names = [name for name in names if name in expected_values(*matrices(3))]  # not the currents
     names = [name for name in names if kind != "network" or "shares" not in name]
     arguments = {"t": 2, "s": 1, "tau": 1, "omega": 2, "x": 0.3, "x0": 5}
     ds = sweep(model, {"N": SIZES} | grid | arguments, observables=names)

@@ -91,7 +91,10 @@ def survey(model: ModelFunction, grid: Grid, gradients: Collection[str]) -> Surv
         samples = {case: sample_at(model, grid, case.N, x) for case, x in points}
         points += _corners(grid, held, last=True)
         calls = [partial(_build_again, model, case.N, x) for case, x in points]
-    is_random = any(randomness.shows_in(again, thoroughly=traceable) for again in calls)
+    is_random = any(
+        randomness.shows_in(again, thoroughly=traceable and case.N == grid.sizes[0])
+        for again, (case, _) in zip(calls, points, strict=True)
+    )
     if not traceable and (wrt := {*gradients} & first.keys()):
         try:
             _trace(model, grid.sizes[0], first, first.keys() - wrt)
