@@ -59,6 +59,12 @@ CASES = [
     Case("sweep of 10⁸ chain points to a store", "costs.long_sweep", (1e8,), BOTH),
     Case("minimum, N = 64", "costs.minimum_against_scipy"),
     Case("minimum, N = 500", "costs.large_minimum", (), (2,)),
+    *(
+        Case(f"disorder average, N = {N}", "averages.disorder", (N, draws), (2,))
+        for N, draws in [(2, 10**7), (8, 10**6), (32, 10**5)]
+    ),
+    Case("disorder average of a NumPy model, N = 8", "averages.disorder", (8, 20_000, True)),
+    Case("memory of an average over 10⁸ draws", "averages.memory", (10**8,), (2,)),
     Case("repeated search, RL network, N = 14", "fronts.small_search"),
     Case("front of 32 points, 28 couplings", "fronts.against_slsqp", (8,)),
     Case("generating function, N = 8", "currents.generating_function", (), BOTH),

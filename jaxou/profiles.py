@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxou.base.arguments import as_numeric, as_size
+from jaxou.base.ranges import long_range
 from jaxou.base.types import ArrayLike
 
 __all__ = [
@@ -142,6 +143,9 @@ _RULES: dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]] = {
 def _profile(family: str, formula: Callable[..., np.ndarray], **given: ArrayLike) -> Profile:
     parameters = {}
     for name, value in given.items():
+        if name == "seed" and (seeds := long_range(value)) and min(seeds[[0, -1]]) >= 0:
+            parameters[name] = seeds  # an average never holds them all
+            continue
         x = np.array(as_numeric(name, value, real=True))
         if x.ndim > 1 or x.size == 0:
             raise ValueError(f"{name} must be a number or a 1-D sequence, not of shape {x.shape}")
