@@ -1,5 +1,7 @@
 """Judge where a search has ended, and say what is proved."""
 
+from itertools import compress
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -65,7 +67,9 @@ def conclude(
         message = f"the global minimum: {spoken(name)} vanishes, and is never negative"
     elif is_minimum and landscape.objective.is_convex and constraints.is_box:
         proved, message = True, f"the global minimum: {spoken(name)} is convex in ln T"
-    best = summarise(candidates[0])
+    is_optimum = [verdict[0] == Status.OK for verdict in verdicts]
+    optima = tuple(map(summarise, compress(candidates, is_optimum)))
+    best = optima[0] if is_optimum[0] else summarise(candidates[0])
     T, loose = best.T, ~constraints.pinned
     return ExtremalProfile(
         T=T,
@@ -86,9 +90,5 @@ def conclude(
             "std": constraints.std,
         },
         history=np.array(candidates[0].history),
-        optima=tuple(
-            summarise(candidate)
-            for candidate, verdict in zip(candidates, verdicts, strict=True)
-            if verdict[0] == Status.OK
-        ),
+        optima=optima,
     )

@@ -117,18 +117,24 @@ def _solve_balance_jvp(
         first, second = _left_sides(baths, solution.Z.high, X)
         return (baths.coldest - baths.T)[..., None] * matmul(baths.C, baths.K.mT) - first, -second
 
-    def solve_for(transposed: bool, _: object, sides: tuple[Array, Array]) -> tuple[Array, Array]:
-        sign, zero = -1 if transposed else 1, Wide.of(jnp.zeros_like(sides[1]))
-        Z, X, *_ = _refine(method, transposed, fixed, n, Wide.of(sign * sides[0]), zero, sides[1])
-        return sign * Z.high, X.high
+    # The two unknowns are stacked, since JAX cannot transpose a solve with one constant side.
+    def apart(both: Array) -> list[Array]:
+        return jnp.split(both, [baths.T.shape[-1]], axis=-2)
+
+    def operator(both: Array) -> Array:
+        Z, X = apart(both)
+        return jnp.concatenate(_left_sides(baths, Z, symmetric_part(X)), axis=-2)
+
+    def solve_for(transposed: bool, _: object, both: Array) -> Array:
+        sign, (first, second) = -1 if transposed else 1, apart(both)
+        start = Wide.of(sign * first), Wide.of(jnp.zeros_like(second))
+        Z, X, *_ = _refine(method, transposed, fixed, n, *start, second)
+        return jnp.concatenate([sign * Z.high, X.high], axis=-2)
 
     turning = baths.coldest[..., None] * change.curl
-    dZ, dX = lax.custom_linear_solve(
-        lambda x: _left_sides(baths, x[0], symmetric_part(x[1])),
-        jax.jvp(shortfalls, (baths, solution.X.high), (change, turning))[1],
-        solve=partial(solve_for, False),
-        transpose_solve=partial(solve_for, True),
-    )
+    sides = jax.jvp(shortfalls, (baths, solution.X.high), (change, turning))[1]
+    solvers = partial(solve_for, False), partial(solve_for, True)
+    dZ, dX = apart(lax.custom_linear_solve(operator, jnp.concatenate(sides, axis=-2), *solvers))
     still = jax.tree.map(zero_from_primal, solution)
     return solution, still._replace(Z=Wide(dZ, still.Z.low), X=Wide(dX + turning, still.X.low))
 

@@ -5,12 +5,13 @@ is convex in ln T and in each single temperature. Any other Φ is convex in each
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxou.linalg.batched import matmul
 from jaxou.linalg.equations.accuracy import Accuracy
 from jaxou.models.baths.balance import Baths
 from jaxou.models.baths.entropy import visible_flows
@@ -28,18 +29,36 @@ def of_baths(observable: str, baths: Baths) -> OfTemperatures | None:
         return None
     is_phi = observable == "entropy_production"
     least = _least_phi(baths) if is_phi else 0
-    general = OfTemperatures(None, None, peaks_at_corners=True)
     if not np.isfinite(least):
-        return general
-    conductances = _from_modes(is_phi, baths) if len(baths.T) > _MOST_BATHS else None
-    conductances = conductances or _solved(is_phi, True, baths)
-    if conductances.status:
-        return None
-    return OfTemperatures(_entropy_production, conductances, True, True)
+        return OfTemperatures(None, None, peaks_at_corners=True)
+    if len(baths.T) > _MOST_BATHS and (laplacian := _from_modes(is_phi, baths)):
+        return OfTemperatures(_by_one_product, laplacian, True, True)
+    conductances = _solved(is_phi, True, baths)
+    return (
+        None if conductances.status else OfTemperatures(_by_differences, conductances, True, True)
+    )
 
 
-def _entropy_production(conductances: Conductances, T: Array) -> Array:
+def _by_differences(conductances: Conductances, T: Array) -> Array:
     return jnp.where((T > 0).all(axis=-1), conductances.at(T).entropy, jnp.nan)
+
+
+def _by_one_product(laplacian: "_Laplacian", T: Array) -> Array:
+    """The same as one matrix product, which is accurate if no group of baths is weakly linked."""
+    coldest = lax.stop_gradient(T.min(axis=-1, keepdims=True))
+    excess = T - coldest
+    terms = excess / coldest * (laplacian.imbalance - matmul(excess, laplacian.G.T) / T)
+    return jnp.where(coldest[..., 0] > 0, laplacian.uniform + terms.sum(axis=-1), jnp.nan)
+
+
+class _Laplacian(NamedTuple):
+    """Conductances whose diagonal makes each row sum to 0."""
+
+    G: Array
+    imbalance: Array
+    """The sum of each column, which is 0 for a symmetric K."""
+    uniform: Array
+    """Σ heat/T at one temperature."""
 
 
 @program()
@@ -56,7 +75,7 @@ def _solved(is_phi: bool, each_bath: bool, baths: Baths) -> Any:
     return Conductances.of(solve, baths, *others) if each_bath else solve(baths, *others)
 
 
-def _from_modes(is_phi: bool, baths: Baths) -> Conductances | None:
+def _from_modes(is_phi: bool, baths: Baths) -> _Laplacian | None:
     """The conductances from the eigenvectors of B, or None if they are not accurate.
 
     With u and v the amplitudes of the modes at two baths, G = Σ u_m v_m conj(u_n v_n) H_mn, where
@@ -89,7 +108,7 @@ def _from_modes(is_phi: bool, baths: Baths) -> Conductances | None:
     probe = _solved(is_phi, False, baths._replace(T=jnp.asarray(T)))
     gross = (G * abs(T - T[:, None])).sum(axis=1) + abs(uniform)
     error = abs(T * uniform + (G * (T - T[:, None])).sum(axis=1) - np.asarray(probe.heat))
-    if not (error <= Accuracy.of(baths.K).promised * gross).all():
+    if probe.status or not (error <= Accuracy.of(baths.K).promised * gross).all():
         return None
-    arrays = map(jnp.asarray, (G, uniform, np.append(power, power.sum())))
-    return Conductances(*arrays, status=probe.status, residual=probe.residual)
+    G -= np.diag(G.sum(axis=1))
+    return _Laplacian(*map(jnp.asarray, (G, power - uniform, uniform.sum())))
