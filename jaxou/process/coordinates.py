@@ -99,9 +99,8 @@ def _changes_phi(old: TransformedArrays, new: TransformedArrays) -> Array:
     """Whether Φ has changed. Near equilibrium, or with separated scales, small errors do that."""
     batch, both, arrays = new.B.shape[:-2], Process(), {}
     for (name, rank), *pair in zip(Process._ranks.items(), old, new, strict=True):
-        if pair[0] is not None:
-            shape = batch + pair[0].shape[-rank:]
-            arrays[name] = jnp.stack([jnp.broadcast_to(x, shape) for x in pair], dtype=new.B.dtype)
+        if given := [jnp.broadcast_to(x, batch + x.shape[-rank:]) for x in pair if x is not None]:
+            arrays[name] = jnp.stack(given, dtype=new.B.dtype)
     both._set(new.B.shape[-1], **arrays)
     (before, after), status, _ = masked(entropy_production.solve("auto", both))
     # A new Φ that will be refused as ill-conditioned is no reason to withhold the covariance.

@@ -93,6 +93,8 @@ def test_a_phase_lost_to_round_off_is_refused():
     G, status, _ = rotor.green([1e9, 1e17], full_output=True)
     assert G[0, 0, 0] == pytest.approx(np.cos(1e9), abs=1e-6)
     np.testing.assert_array_equal(status, [Status.OK, Status.ILL_CONDITIONED])
+    with pytest.raises(SolveError, match=r"leading digits of the result$"):  # and no idle advice
+        rotor.green([1e17, 1e18])
     np.testing.assert_array_equal(OUProcess(I2, I2).green([1e40, 1e300]), np.zeros((2, 2, 2)))
 
 
