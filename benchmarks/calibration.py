@@ -70,11 +70,15 @@ def beads(own: jax.Array, spring: jax.Array, T: jax.Array) -> jaxou.OUProcess:
 
 
 def _chain(case: Case) -> Truth:
-    """The beads with rates from 1/4 to about 1, and every other one hotter by 30% or 300%."""
+    """The beads with rates up to about 1, and every other one hotter by 30% or 300%.
+
+    A hidden bead is the last. It is hot and has a weak trap, so that its neighbour feels it.
+    """
+    own, spring, hot = (0.08, 0.25, case.N - 1) if case.kind == "hidden" else (0.25, 0.2, 1)
     links = np.diff(np.eye(case.N), axis=0)
-    B = 0.25 * np.eye(case.N) + 0.2 * links.T @ links
+    B = own * np.eye(case.N) + spring * links.T @ links
     excess = {"at": 0, "near": 0.3, "far": 3}[case.state]
-    D = np.diag(1 + excess * (np.arange(case.N) % 2.0))
+    D = np.diag(1 + excess * (np.arange(case.N) % 2.0 == hot % 2))
     S = scipy.linalg.solve_continuous_lyapunov(B, 2 * D)
     return Truth(B, D, S, np.trace(B @ np.linalg.solve(D, B @ S - D)) if excess else 0.0)
 
@@ -121,7 +125,7 @@ def _recording(case: Case, x: np.ndarray, steps: np.ndarray, rng: np.random.Gene
         x = np.where(rng.random(x.shape) < 0.3, np.nan, x)
     if case.kind == "noisy":
         x = x + 0.3 * x.std(axis=0) * rng.standard_normal(x.shape)
-    return as_recording(np.delete(x, 1, axis=1) if case.kind == "hidden" else x, case.dt)
+    return as_recording(x[:, :-1] if case.kind == "hidden" else x, case.dt)
 
 
 def _options(case: Case, truth: Truth) -> dict:
@@ -130,7 +134,7 @@ def _options(case: Case, truth: Truth) -> dict:
     return {
         "noisy": {"measurement_noise": True},
         "model": model,
-        "hidden": model | {"observed": np.delete(np.arange(case.N), 1)},
+        "hidden": model | {"observed": range(case.N - 1)},
         "mask": {"mask": truth.B != 0},
     }.get(case.kind, {})
 

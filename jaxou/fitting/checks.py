@@ -19,6 +19,8 @@ Each pair is a typical number and the largest plausible one.
 _FAST = 2
 """A mode with a higher rate per step than this has almost died out by the next sample."""
 _ALARM = 1e-3
+MANY = 10
+"""From this many variables on, it takes long to find out that free matrices have no maximum."""
 
 _UNCONFINED = (
     "Remove a trend or a transient, record for longer, or fit the velocities of what moves freely"
@@ -84,6 +86,17 @@ def check_columns(samples: Samples, parameters: int) -> None:
             f"the series is not stationary: a steady drift makes up {samples.trend.max():.0%} of "
             f"the variance of the {columns(samples, drifting)}. {_UNCONFINED}",
             Status.UNSTABLE,
+        )
+
+
+def check_length(samples: Samples) -> None:
+    """Refuse at once what a long climb toward many free parameters would end by refusing."""
+    if samples.N >= MANY and (few := samples.counts < 10 * samples.N).any():
+        raise SolveError(
+            f"too few samples: {samples.counts.min()} of the {columns(samples, few)}. With noise, "
+            f"uneven times or many gaps, {samples.N} variables need at least {10 * samples.N}. "
+            "Record more, or fit fewer columns",
+            Status.SINGULAR,
         )
 
 

@@ -151,6 +151,8 @@ class Fitter:
         """Fit one recording. The warnings are left in the result, for the caller to give."""
         samples = Samples(recording)
         checks.check_columns(samples, self.parameters)
+        if not (self._restriction or self._regresses(samples)):
+            checks.check_length(samples)
         progress.foresee(self.expected_seconds(samples))
         with jax.enable_x64(True):
             found = self._estimate(samples, progress)

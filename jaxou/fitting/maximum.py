@@ -26,15 +26,15 @@ class Cost(NamedTuple):
 
     @staticmethod
     def of(samples: Samples, N: int, parameters: int, by_pairs: bool) -> "Cost":
-        rows, nodes = samples.rows * (not by_pairs), 1 if samples.is_even else 60
+        rows, nodes = samples.rows * (not by_pairs), 1 if samples.is_even else 40
         each = (5e-6 + 2e-6 * N + 3e-9 * N**3) * (1 if samples.is_even else 2)
         gradient = rows * each + parameters * (2e-9 * N**3 + 1e-11 * parameters**2)
         products = samples.N * parameters * (rows + by_pairs * 10 * N) * (3e-11 * parameters + 3e-8)
-        return Cost(gradient, gradient + products + 1e-8 * nodes * parameters * N**3)
+        return Cost(gradient, gradient + products + 3e-8 * nodes * parameters * N**3)
 
     @property
     def total(self) -> float:
-        return 15 * self.gradient + 1.5 * self.information
+        return 10 * self.gradient + 1.5 * self.information
 
 
 class Likelihood:
@@ -105,14 +105,21 @@ class Likelihood:
                     * (not self.has_noise),
                     Status.SINGULAR,
                 )
-            return climbing.climb(self.score, self.start, score, self.low, patience)
+            return climbing.climb(self.score, self.start, score, self.low, patience, self._check)
+
+    def _check(self, theta: np.ndarray) -> None:
+        is_free = isinstance(self.family, FreeMatrices) and self.family.view.T is None
+        if is_free and self.samples.N >= checks.MANY and (found := self.at(theta)):
+            checks.check_diffusion(self.samples, found[0].D)
 
     def loose(self, summit: climbing.Summit, root: np.ndarray, of_phi: np.ndarray) -> list[str]:
         """Name the parameters whose errors say little, because the summit is no parabola.
 
-        Two standard errors along the slope of Φ, either way, should lower the value by about 2.
+        No parameter may be within two standard errors of where the model ends. Two along the slope
+        of Φ, either way, should lower the value by about 2.
         """
-        flags, along = (summit.theta <= self.low)[: self.own], of_phi @ root
+        errors, along = np.linalg.norm(root, axis=1), of_phi @ root
+        flags = (summit.theta - 2 * errors <= self.low)[: self.own]
         if not flags.any() and np.linalg.norm(along) > 1e-20:
             shift = root @ along / np.linalg.norm(along)
             with np.errstate(all="ignore"):
@@ -120,7 +127,7 @@ class Likelihood:
                     self.score(np.maximum(summit.theta + k * shift, self.low)) for k in (-2, 2)
                 ]
             if not all(side and 0.5 < summit.value - side.value < 10 for side in sides):
-                shares = abs(shift) / np.linalg.norm(root, axis=1)
+                shares = abs(shift) / errors
                 flags = shares > 0.7 * shares.max()
         return [*itertools.compress(self.labels, flags)]
 

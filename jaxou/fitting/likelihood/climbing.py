@@ -41,15 +41,19 @@ def climb(
     score: Score,
     low: np.ndarray,
     patience: float,
+    check: Callable[[np.ndarray], None],
 ) -> Summit:
     """Maximise the log-likelihood under theta ≥ low, from a theta whose `score` is known.
 
-    The information costs as much as `patience` gradients, so it is renewed no more often.
+    The information costs as much as `patience` gradients, so it is renewed no more often. A climb
+    that drags on lets `check` refuse where it has got to.
     """
     is_rough, curvature = bool(score.rough), (score.rough or score.information)()
     information = curvature
     length, damping, age, moved = 1.0, 0.0, 0, 0.0
-    for _ in range(_EVALUATIONS):
+    for count in range(1, _EVALUATIONS):
+        if not count % 25:
+            check(theta)
         gradient = score.gradient()
         step = _step(curvature, gradient, theta <= low, 0)
         distance = gradient @ step
