@@ -124,7 +124,7 @@ class Fitter:
         return "model=" if self.function else None if self.mask.all() else "mask="
 
     def _regresses(self, samples: Samples) -> bool:
-        return self.is_plain and (samples.is_mostly_paired or samples.is_worth_completing)
+        return bool(self.is_plain and (samples.is_mostly_paired or samples.is_worth_completing))
 
     def expected_seconds(self, samples: Samples) -> float:
         if self._regresses(samples):
