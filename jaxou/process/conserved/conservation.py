@@ -13,7 +13,6 @@ from jaxou.base.status import Status, first_failure
 from jaxou.linalg import matrices as mx
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.inverse import invert
-from jaxou.linalg.matrices import flushed as flushed
 from jaxou.linalg.options import round_off
 from jaxou.transforms.devices import varying_like
 

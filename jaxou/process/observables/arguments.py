@@ -23,7 +23,8 @@ Frequency = Time
 Number = Annotated[Array, Kind(0)]
 State = Annotated[Array, Kind(1)]
 Covariance = Annotated[Array, Kind(2)]
-Weights = Observed = Covariance
+Weights = Covariance
+Observed = Covariance
 Part = State
 
 STATES = {"x": 1, "x0": 1, "S0": 2}

@@ -102,7 +102,8 @@ def test_first_and_second_derivatives(name):
                 for n in (-1, 0, 1)
             )
             expected = np.array([(high - low) / (2 * h), (high - 2 * middle + low) / h**2], float)
-        found = slopes(B, D, dB, dD, parity and jnp.array(parity, float))
+        odd = parity and at != ([0, 2],)  # information needs no parity, and so no second program
+        found = slopes(B, D, dB, dD, jnp.array(parity, float) if odd else None)
         np.testing.assert_allclose(found, sign * expected, rtol=1e-7, err_msg=family.__name__)
 
 

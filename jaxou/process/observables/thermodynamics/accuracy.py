@@ -45,7 +45,8 @@ def derived_status(status: Array) -> Array:
 def accurate_factors(p: Problem, matrix: Array) -> Factors:
     """Factor a covariance, and refuse the items whose inverse would not be accurate."""
     factors = factor(matrix)
-    condition = mx.apply(factors.whitening**2, mx.diagonal(matrix)).sum(axis=-1)
+    W, matrix = lax.stop_gradient((factors.whitening, matrix))
+    condition = mx.apply(W**2, mx.diagonal(matrix)).sum(axis=-1)
     require_accuracy(p, mx.epsilon(matrix) * condition, 1)
     return factors
 

@@ -6,6 +6,7 @@ Z = X − k W, and X solves the Riccati equation Bᵀ X + X B + 2 Zᵀ D Z = −
 near equilibrium and at small k, and the second far from equilibrium, so the better one is taken.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -65,7 +66,7 @@ class _Fluctuations(NamedTuple):
 
     def solve(self, p: Problem, k: Array, penalty: Array | float = 0.0) -> Solution:
         """Solve the Riccati equation, with a matrix `penalty` taken off k U."""
-        tilt, scales = k[..., None, None], mx.diagonal(self.S)
+        tilt, scales = k[..., None, None], mx.diagonal(lax.stop_gradient(self.S))
         source = 2 * (penalty - tilt * self.current.drift)
         equation = Riccati(self.B, 2 * self.D, source, tilt * self.current.W)
         return solve_riccati(equation, jnp.zeros_like(self.B), scales, p.method)
@@ -147,7 +148,7 @@ def rate_function(p: Problem, j: Time, weights: Weights | None = None) -> Array:
     def mismatch(k: Array) -> Array:
         return system.tilted(p, k, j).shift - found.reached * (j - system.mean)
 
-    def divide(linear: jax.tree_util.Partial, change: Array) -> Array:
+    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
         curvature = linear(jnp.ones_like(change))
         return change / jnp.where(curvature > 0, curvature, jnp.inf)
 
