@@ -42,12 +42,12 @@ def _default_optimizer() -> "optax.GradientTransformation":
 def check_optimizer(optimizer: "optax.GradientTransformation", sites: int) -> None:
     """Refuse an optimiser that cannot take the search's steps, by tracing one on shapes alone."""
 
-    def step(x: Array, value: Array, flags: Array) -> None:
+    def step(x: Array, given: Array) -> None:
         loss = jax.tree_util.Partial(lambda x, free, y: (y * y).sum())
-        _propose(optimizer, loss, _new_memory(optimizer, x), x, x, value, value, x, flags, flags)
+        _propose(optimizer, loss, _new_memory(optimizer, x), given)
 
     try:
-        jax.eval_shape(step, np.ones((2, sites)), np.ones(2), np.ones(2, bool))
+        jax.eval_shape(step, np.ones((2, sites)), np.ones((2, 3 * sites + 4)))
     except Exception as error:  # whatever an optimiser raises for what it misses
         raise TypeError(
             "optimizer must be one of optax's, such as adam(0.1), with init(x) and "
@@ -84,8 +84,8 @@ def descend(
         if not running.any():
             return here, histories
         if (moved := moved & running).any():
-            known = here.x, here.free, np.where(moved, loss, 0), unit, here.reduced
-            offered, memory = _propose(optimizer, local_loss, memory, *known, moved, ~downhill)
+            known = here.x, here.free, here.reduced, np.where(moved, loss, 0), unit, moved, downhill
+            offered, memory = _propose(optimizer, local_loss, memory, np.column_stack(known))
             offered = surface.tangent(here, np.asarray(offered))
             downhill = np.where(moved, (offered * here.reduced).sum(axis=1) < 0, downhill)
             steepest = -stride[:, None] * (here.reduced / steepness[:, None])
@@ -115,35 +115,33 @@ def _new_memory(optimizer: "optax.GradientTransformation", x: Array) -> "optax.O
 
 
 @program(static_argnums=0)
-@functools.partial(jax.vmap, in_axes=(None, None, 0, 0, 0, 0, 0, 0, 0, 0))
+@functools.partial(jax.vmap, in_axes=(None, None, 0, 0))
 def _propose(
     optimizer: "optax.GradientTransformation",
     local_loss: LocalLoss,
     memory: "optax.OptState",
-    x: Array,
-    free: Array,
-    loss: Array,
-    unit: Array,
-    gradient: Array,
-    moved: Array,
-    afresh: Array,
+    known: Array,
 ) -> tuple[Array, "optax.OptState"]:
     """The optimiser's direction, or 0 if that is not finite, and its memory.
 
-    The memory starts `afresh` after a direction that led uphill, and is kept where nothing moved.
+    The memory starts afresh after a direction that led uphill, and is kept where nothing moved.
+    What is `known` comes in one array, since a small search spends its time on passing them.
     """
     import optax
 
     def either(flag: Array, one: "optax.OptState", other: "optax.OptState") -> "optax.OptState":
         return jax.tree.map(functools.partial(jnp.where, flag), one, other)
 
+    (x, free, gradient), (loss, unit, moved, downhill) = known[:-4].reshape(3, -1), known[-4:]
     slope = gradient / unit
     direction, updated = optax.with_extra_args_support(optimizer).update(
         slope,
-        either(afresh, optimizer.init(x), memory),
+        either(downhill > 0, memory, optimizer.init(x)),
         x,
         value=loss / unit,
         grad=slope,
-        value_fn=lambda y: local_loss(x, free, y) / unit,
+        value_fn=lambda y: local_loss(x, free > 0, y) / unit,
     )
-    return jnp.where(jnp.isfinite(direction).all(), direction, 0), either(moved, updated, memory)
+    return jnp.where(jnp.isfinite(direction).all(), direction, 0), either(
+        moved > 0, updated, memory
+    )

@@ -67,7 +67,7 @@ class Landscape:
         self.sign = np.float64(1 if goal == "min" else -1)
         self.sites = len(constraints.start)
         self.region = constraints.region(goal, objective.capacity)
-        self.on_device: Region = jax.device_put(self.region)
+        self._on_device = _moved((self.region, self.sign))
         self.typical, self.negligible, self._floor = 1.0, -np.inf, 0.0
 
     def calibrate(self, values: np.ndarray) -> None:
@@ -101,19 +101,18 @@ class Landscape:
     def step(self, points: Evaluation, steps: np.ndarray) -> Evaluation:
         return self.visit(points.x + steps, points.free)
 
-    def visit(self, y: np.ndarray, free: np.ndarray | None = None) -> Evaluation:
-        """Project the rows of y onto the constraints, and evaluate the objective there."""
-
-        def visit_batch(y: np.ndarray, free: np.ndarray) -> tuple[Array, ...]:
-            x, T = _project(self.on_device, y, free)
-            phi, by_T = _with_gradient(self.objective, T)
-            return x, T, *_along_constraints(self.on_device, self.sign, x, T, phi, by_T)
-
-        free = np.ones(y.shape, bool) if free is None else free
-        return Evaluation(*in_batches(visit_batch, self.batch, y, free))
+    def visit(
+        self, y: np.ndarray, free: np.ndarray | bool = True, shift: np.ndarray | float = 0
+    ) -> Evaluation:
+        """Project the rows of y onto the constraints, shift T, and evaluate the objective there."""
+        given = np.empty((len(y), 3, y.shape[1]))
+        given[:, 0], given[:, 1], given[:, 2] = y, free, shift
+        (found,) = in_batches(partial(_visit, self.objective, *self._on_device), self.batch, given)
+        x, T, phi, gradient, free, reduced = found.swapaxes(0, 1)
+        return Evaluation(x, T, phi[:, 0], gradient, free > 0, reduced)
 
     def local_loss(self) -> LocalLoss:
-        return jax.tree_util.Partial(_local_loss, self.objective, self.on_device, self.sign)
+        return jax.tree_util.Partial(_local_loss, self.objective, *self._on_device)
 
     def variables(self, T: np.ndarray) -> np.ndarray:
         """Convert profiles from T to x, and pad them."""
@@ -166,12 +165,13 @@ class Landscape:
         steps = _EPS ** (1 / 3) * min(unit, 1) ** (2 / 3) * point.T[sites]
         shifts = np.zeros((len(sites), len(point.T)))
         shifts[np.arange(len(sites)), sites] = steps
-        T = np.concatenate([point.T + shifts, point.T - shifts])
-        _, gradients = in_batches(partial(_with_gradient, self.objective), self.batch, T)
-        above, below = np.split(gradients, 2)
-        widths = (point.T[sites] + steps) - (point.T[sites] - steps)
+        y = np.tile(point.x, (2 * len(sites), 1))
+        near = self.visit(y, False, np.concatenate([shifts, -shifts]))
+        by_T = near.gradient / self.region.stretch(near.T) + 0 * near.phi[:, None]
+        above, below = np.split(by_T, 2)
+        widths = np.subtract(*np.split(near.T, 2))[np.arange(len(sites)), sites]
         scaled = stretch[sites, None] / widths[:, None] * (above - below)[:, sites] * stretch[sites]
-        hessian = self.sign * (scaled + scaled.T) / 2
+        hessian = (scaled + scaled.T) / 2
         return hessian + np.diag(unit * point.gradient[sites]) if self.region.is_box else hessian
 
     def _padded(self, T: np.ndarray) -> np.ndarray:
@@ -191,29 +191,32 @@ def _values(objective: Objective, T: Array) -> tuple[Array]:
     return (marked(objective(T)),)
 
 
+_moved = program()(lambda arrays: arrays)  # `jax.device_put` takes as long as a step
+
+
 @program()
-def _with_gradient(objective: Objective, T: Array) -> tuple[Array, Array]:
-    """Φ and ∂Φ/∂T. The costliest program to compile, so every stage of the search shares it."""
+def _visit(objective: Objective, region: Region, sign: Array, given: Array) -> tuple[Array]:
+    """The costliest program to compile, so every stage of the search shares it.
+
+    One array goes in and one comes out, since a small search spends its time on passing them.
+    """
+    y, free, shift = given.swapaxes(0, 1)
+    x = jax.vmap(region.project)(y, free > 0)
+    T = jax.vmap(region.temperatures)(x) + shift
     phi, pull = jax.vjp(objective, T)
-    return marked(phi), marked(pull(jnp.ones_like(phi))[0])
+    rest = _along_constraints(region, sign, x, T, phi, pull(jnp.ones_like(phi))[0])
+    return (jnp.stack([x, T, *rest], axis=1),)
 
 
-@program()
-@partial(jax.vmap, in_axes=(None, 0, 0))
-def _project(region: Region, y: Array, free: Array) -> tuple[Array, Array]:
-    x = region.project(y, free)
-    return x, region.temperatures(x)
-
-
-@program()
 @partial(jax.vmap, in_axes=(None, None, 0, 0, 0, 0))
 def _along_constraints(
     region: Region, sign: Array, x: Array, T: Array, phi: Array, by_T: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The objective, the gradient of the loss, the free sites, and the projected gradient."""
     gradient = sign * by_T * region.stretch(T) * region.weight
-    valid = (phi != INVALID) & (by_T != INVALID).all() & jnp.isfinite(gradient).all()
+    valid = jnp.isfinite(phi) & jnp.isfinite(gradient).all()
     valid &= region.is_feasible(x)
     gradient = jnp.where(valid, gradient, 0)
     free = region.free_sites(x, gradient)
-    return jnp.where(valid, phi, INVALID), gradient, free, region.tangent(x, free, gradient)
+    phi = jnp.full_like(x, jnp.where(valid, phi, INVALID))
+    return phi, gradient, free, region.tangent(x, free, gradient)
