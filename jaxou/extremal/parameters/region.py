@@ -10,7 +10,6 @@ from jaxou.extremal.batches import length, put, take
 from jaxou.extremal.parameters.position import Position, Sample
 from jaxou.extremal.parameters.projection import SOFTNESS, Polyhedron, applied, project
 from jaxou.extremal.parameters.quantities import Quantities
-from jaxou.extremal.parameters.scales import natural_scales
 from jaxou.extremal.parameters.statement import Limits
 
 LONGEST_STEP = 2.0
@@ -22,12 +21,14 @@ _TOLERANCE = 1e-10
 class FeasibleSet:
     """The bounds and constraints of all problems of a front, in the variables x."""
 
-    def __init__(self, quantities: Quantities, limits: Limits) -> None:
+    def __init__(
+        self, quantities: Quantities, limits: Limits, start: np.ndarray, scales: np.ndarray
+    ) -> None:
         self.quantities, self.limits, self.unknowns = quantities, limits, quantities.unknowns
-        self.scale, coarse = natural_scales(quantities, limits)
+        self.scale, coarse = scales
         self.extent = np.log(coarse / self.scale)
         """The x at which the last of the quantities responds."""
-        self.start = np.arcsinh(self.unknowns.start / self.scale)
+        self.start = np.arcsinh(start / self.scale)
         lower, upper = (
             np.arcsinh(v / self.scale) for v in (self.unknowns.lower, self.unknowns.upper)
         )

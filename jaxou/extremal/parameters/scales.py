@@ -13,22 +13,20 @@ _FROM_ZERO = 10.0 ** np.arange(-40, 41)
 _FROM_START = 10.0 ** np.arange(-1, 23)
 
 
-def natural_scales(quantities: Quantities, limits: Limits) -> tuple[np.ndarray, np.ndarray]:
-    """The changes at which the first and the last of the quantities respond in earnest.
+def natural_scales(quantities: Quantities, limits: Limits, v0: np.ndarray) -> np.ndarray:
+    """The changes of v0 at which the first and the last of the quantities respond in earnest.
 
-    Both have the shape (points of the front, unknowns), and are at least as large as the start.
+    The result has the shape (2, points of the front, unknowns), and is at least as large as v0.
     """
     unknowns = quantities.unknowns
-    start = quantities(unknowns.start[None]).values[0]
+    start = quantities(v0[None]).values[0]
     sides = abs(np.array([limits.lower, limits.upper]))
     sides = np.pad(np.where(np.isfinite(sides), sides, 0).max(axis=0), [(0, 0), (1, 0)])
     reference = np.maximum(abs(start), sides)
-    fine, coarse = np.empty((2, len(reference), len(unknowns.start)))
-    for i, (lower, first, upper) in enumerate(
-        zip(unknowns.lower, unknowns.start, unknowns.upper, strict=True)
-    ):
+    fine, coarse = np.empty((2, len(reference), len(v0)))
+    for i, (lower, first, upper) in enumerate(zip(unknowns.lower, v0, unknowns.upper, strict=True)):
         steps = abs(first) * _FROM_START if first else _FROM_ZERO
-        v = np.tile(unknowns.start, (2 * len(steps), 1))
+        v = np.tile(v0, (2 * len(steps), 1))
         v[:, i] = np.clip(first + np.concatenate([steps, -steps]), lower, upper)
         change = quantities(v).values.reshape(2, len(steps), -1) - start
         found = _responses(steps, change, abs(start), reference)
@@ -37,7 +35,7 @@ def natural_scales(quantities: Quantities, limits: Limits) -> tuple[np.ndarray, 
         earliest = np.where(np.isinf(found).all(axis=1), abs(first) or 1, found.min(axis=1))
         latest = np.where(np.isinf(found), earliest[:, None], found).max(axis=1)
         fine[:, i], coarse[:, i] = np.maximum(np.minimum([earliest, latest], reach), abs(first))
-    return fine, coarse
+    return np.array([fine, coarse])
 
 
 def _responses(

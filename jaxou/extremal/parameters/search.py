@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,10 +12,12 @@ from jaxou.base.types import ArrayLike
 from jaxou.extremal import descent, newton
 from jaxou.extremal.batches import length, put, take
 from jaxou.extremal.parameters import verdict
-from jaxou.extremal.parameters.position import Position, Sample
+from jaxou.extremal.parameters.position import Position
 from jaxou.extremal.parameters.quantities import Quantities
 from jaxou.extremal.parameters.region import FeasibleSet
 from jaxou.extremal.parameters.result import Optimum
+from jaxou.extremal.parameters.scales import natural_scales
+from jaxou.extremal.parameters.starts import draw_starts
 from jaxou.extremal.parameters.statement import Limits, Range, Unknowns
 from jaxou.extremal.parameters.terrain import Terrain
 from jaxou.extremal.request import Goal, SearchOptions, Wanted
@@ -26,6 +28,7 @@ from jaxou.sweeping.plan.calls import ModelFunction, bare_model, model_name
 _MAX_STEPS = 2000
 _POLISHED = 3  # how many of the best ends of each problem get Newton's method
 _DRAWS = 16
+_RESTARTS = 3
 _SYMMETRY: dict[Any, dict[str, int]] = {BathSystem: {"reversible": -1}, OUProcess: {"D": 1}}
 
 
@@ -85,11 +88,44 @@ def search(
     limits: Limits,
     options: SearchOptions,
 ) -> Optimum:
+    """Solve every problem of the front, and once more those that began in poor units."""
+    wanted = [objective, *limits.keys]
+    quantities = Quantities(model, unknowns, wanted, len(limits.lower) * options.starts)
+    names, scales = _names(wanted), natural_scales(quantities, limits, unknowns.start)
+    found = _solve(FeasibleSet(quantities, limits, unknowns.start, scales), options, names)
+    for _ in range(_RESTARTS):
+        # A search may have ended so far below its start that its variables are too coarse.
+        shrunk = ((found.v != 0) & (abs(found.v) < scales[0] / 100)).any(axis=1)
+        suspect = np.flatnonzero(shrunk & ~np.isin(found.status, [Status.OK, Status.NOT_ATTAINED]))
+        finer = scales.copy()
+        for i in suspect:
+            finer[:, i] = natural_scales(quantities, limits.at(np.array([i])), found.v[i])[:, 0]
+        if not (rows := np.flatnonzero((finer[0] < scales[0] / 100).any(axis=1))).size:
+            break
+        region = FeasibleSet(quantities, limits.at(rows), found.v[rows], finer[:, rows])
+        again, scales = _solve(region, options, names), finer
+        better = np.isnan(found.loss[rows]) | (again.loss < found.loss[rows])
+        put(found, rows[better], take(again, better))
+    return _result(quantities, limits, found, names, options.goal)
+
+
+class _Found(NamedTuple):
+    """The best end of each problem, in the caller's units, and the verdict on it."""
+
+    v: np.ndarray
+    loss: np.ndarray
+    value: np.ndarray
+    levels: np.ndarray
+    multipliers: np.ndarray
+    status: np.ndarray
+    message: np.ndarray
+    residual: np.ndarray
+
+
+def _solve(region: FeasibleSet, options: SearchOptions, names: list[str]) -> _Found:
     """Descend from every start of every problem, polish the best ends, and judge them."""
-    wanted, count = [objective, *limits.keys], len(limits.lower)
-    quantities = Quantities(model, unknowns, wanted, count * options.starts)
-    region = FeasibleSet(quantities, limits)
-    draws = _draws(region, max(options.starts, _DRAWS), options.seed)
+    count = len(region.start)
+    draws = draw_starts(region, max(options.starts, _DRAWS), options.seed)
     region.typical = _median(abs(draws.levels), count)
     spread = draws.value - _median(draws.value, count)[draws.problem]
     terrain = Terrain(region, 1 if options.goal == "min" else -1, _median(abs(spread), count))
@@ -99,17 +135,9 @@ def search(
     first = take(first, _best(first.problem, failure, options.starts))
     ends, _ = descent.descend(terrain, first, options.max_steps)
     ends = take(ends, _best(ends.problem, _rank(region, ends), _POLISHED))
-    names, verdicts = _names(wanted), {}
+    verdicts = {}
     if (feasible := np.flatnonzero(np.isfinite(ends.loss))).size:
-        polished, _ = newton.polish(terrain, take(ends, feasible), [[] for _ in feasible])
-        exact = terrain.step(polished, polished.correction())
-        closer = length(exact.correction()) < length(polished.correction()) / 100
-        closer &= length(exact.reduced) < length(polished.reduced) + 1e-9 * terrain.size(polished)
-        put(
-            polished,
-            closer & np.isfinite(exact.loss),
-            take(exact, closer & np.isfinite(exact.loss)),
-        )
+        polished = _polished(terrain, take(ends, feasible))
         put(ends, feasible, polished)
         verdicts = dict(zip(feasible, verdict.judge(terrain, polished, names[0]), strict=True))
     # An optimum that is confirmed wins over an end that is better only by round-off.
@@ -117,35 +145,29 @@ def search(
     ends.loss[confirmed] -= 1e-9 * np.maximum(terrain.size(ends), abs(ends.value))[confirmed]
     winners = _best(ends.problem, _rank(region, ends), 1)
     judged = [verdicts.get(i) or verdict.infeasible(terrain, take(ends, i), names) for i in winners]
-    return _result(terrain, take(ends, winners), judged, names, options.goal)
+    best, (status, message, residual) = take(ends, winners), zip(*judged, strict=True)
+    return _Found(
+        region.unknowns_at(best.problem, best.x),
+        best.loss,
+        best.value,
+        best.levels,
+        -terrain.sign * best.multipliers + 0.0,
+        np.array(status, np.int8),
+        np.array(message, object),
+        np.array(residual),
+    )
 
 
-def _draws(region: FeasibleSet, count: int, seed: int) -> Sample:
-    """Points about the start, for each problem. An invalid one is drawn again, nearer to it.
-
-    Even the first is a little off the start, where every gradient may vanish by symmetry.
-    """
-    rng, (problems, n) = np.random.default_rng(seed), region.start.shape
-    boxed = region.upper - region.lower < 20
-    reach = np.where(boxed, np.inf, 2 + region.extent)
-    lower = np.maximum(region.lower, region.start - reach) - region.start
-    upper = np.minimum(region.upper, region.start + reach) - region.start
-    problem, draw = np.divmod(np.arange(problems * count), count)
-    share = np.where(draw == 0, 1e-3, 0.5 ** ((draw - 1) % 3))[:, None]
-    at = region.sample(problem, region.start[problem])
-    shrink = np.where(at.status == 0, 0.5, 0.95)[:, None]
-    rows = np.arange(len(problem))
-    for _ in range(30):
-        i, random = problem[rows], rng.random((count, n))[draw[rows]]
-        offset = lower[i] + (upper[i] - lower[i]) * random
-        trial = region.sample(i, region.start[i] + share[rows] * offset)
-        put(at, rows[trial.status == 0], take(trial, trial.status == 0))
-        if not (rows := rows[trial.status != 0]).size:
-            break
-        share *= shrink
-    if (at.status != 0).reshape(problems, count).all(axis=1).any():
-        region.quantities.explain_start(Status(int(at.status.max())))
-    return at
+def _polished(terrain: Terrain, points: Position) -> Position:
+    """Apply Newton's method, and then meet the constraints to round-off where that does no harm."""
+    points, _ = newton.polish(terrain, points, [[] for _ in points.x])
+    exact = terrain.step(points, points.correction())
+    closer = np.isfinite(exact.loss) & (
+        length(exact.correction()) < length(points.correction()) / 100
+    )
+    closer &= length(exact.reduced) < length(points.reduced) + 1e-9 * terrain.size(points)
+    put(points, closer, take(exact, closer))
+    return points
 
 
 def _median(values: np.ndarray, problems: int) -> np.ndarray:
@@ -177,12 +199,10 @@ def _names(wanted: list[Wanted]) -> list[str]:
 
 
 def _result(
-    terrain: Terrain, best: Position, verdicts: list[verdict.Verdict], names: list[str], goal: Goal
+    quantities: Quantities, limits: Limits, best: _Found, names: list[str], goal: Goal
 ) -> Optimum:
-    region, limits = terrain.region, terrain.region.limits
-    status = np.array([x.status for x in verdicts], np.int8)
-    v = region.unknowns_at(best.problem, best.x).reshape(*limits.shape, -1)
-    build: Callable[[Any], OUProcess] = region.quantities.process
+    status, v = best.status, best.v.reshape(*limits.shape, -1)
+    build: Callable[[Any], OUProcess] = quantities.process
     for _ in limits.shape:
         build = jax.vmap(build)
 
@@ -193,19 +213,19 @@ def _result(
     def by_key(columns: np.ndarray) -> dict[Any, Any]:
         return dict(zip(limits.keys, map(shaped, columns.T), strict=True))
 
-    prices = np.where(status[:, None] == 0, -terrain.sign * best.multipliers + 0.0, np.nan)
+    prices = np.where(status[:, None] == 0, best.multipliers, np.nan)
     return Optimum(
-        parameters={k: x[()] for k, x in region.unknowns.parameters(v).items()},
+        parameters={k: x[()] for k, x in quantities.unknowns.parameters(v).items()},
         value=shaped(np.where(status == Status.INFEASIBLE, np.nan, best.value)),
         process=build(jax.numpy.asarray(v)),
         constraints=by_key(best.levels),
         multipliers=by_key(prices),
-        status=shaped(status) if limits.shape else verdicts[0].status,
-        message=shaped([x.message for x in verdicts]),
-        residual=shaped([x.residual for x in verdicts]),
+        status=shaped(status) if limits.shape else Status(status[0]),
+        message=shaped(best.message),
+        residual=shaped(best.residual),
         objective=names[0],
         goal=goal,
         _names=names[1:],
         _limits=(limits.lower, limits.upper),
-        _model=model_name(region.quantities.model),
+        _model=model_name(quantities.model),
     )

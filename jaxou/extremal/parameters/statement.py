@@ -139,6 +139,10 @@ class Limits:
         table = table.reshape(len(sides), math.prod(shape)).T
         return cls([*constraints], shape, table[:, ::2], table[:, 1::2])
 
+    def at(self, points: np.ndarray) -> "Limits":
+        """The limits at some points of the front."""
+        return Limits(self.keys, points.shape, self.lower[points], self.upper[points])
+
 
 def _mapping(name: str, value: Mapping[Any, Any] | None, example: str) -> Mapping[Any, Any]:
     if not isinstance(value, Mapping | None):
