@@ -42,7 +42,10 @@ def _by_scipy(couplings: bytes) -> tuple[float, float]:
 
 def slsqp(limit: float, rng: np.random.Generator) -> float:
     """The least time from each random start that ends within the limit on Φ."""
-    room = {"type": "ineq", "fun": lambda J: 1 - _by_scipy(J.tobytes())[1] / limit}
+
+    def room(J: np.ndarray) -> float:
+        return 1 - _by_scipy(J.tobytes())[1] / limit
+
     times = [np.inf]
     for start in rng.normal(size=(STARTS, len(PAIRS[0]))):
         start *= np.sqrt(limit / _by_scipy(start.tobytes())[1])
@@ -50,10 +53,10 @@ def slsqp(limit: float, rng: np.random.Generator) -> float:
             lambda J: _by_scipy(J.tobytes())[0],
             start,
             method="SLSQP",
-            constraints=room,
+            constraints={"type": "ineq", "fun": room},
             options={"ftol": 1e-10, "maxiter": 1000},
         )
-        times += [found.fun] * bool(room["fun"](found.x) > -1e-9)
+        times += [found.fun] * bool(room(found.x) > -1e-9)
     return min(times)
 
 

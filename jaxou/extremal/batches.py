@@ -15,7 +15,7 @@ Rows = TypeVar("Rows", bound=tuple[Any, ...])
 """A named tuple of arrays that have one row for each point."""
 
 
-def take(points: Rows, rows: int | np.ndarray) -> Rows:
+def take(points: Rows, rows: int | np.integer | np.ndarray) -> Rows:
     """One of the points, or a copy of several."""
     return type(points)(*[x[rows] for x in points])
 

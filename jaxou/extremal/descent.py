@@ -85,8 +85,8 @@ def descend(
             return here, histories
         if (moved := moved & running).any():
             known = here.x, here.free, here.reduced, np.where(moved, loss, 0), unit, moved, downhill
-            offered, memory = _propose(optimizer, local_loss, memory, np.column_stack(known))
-            offered = surface.tangent(here, np.asarray(offered))
+            raw, memory = _propose(optimizer, local_loss, memory, np.column_stack(known))
+            offered = surface.tangent(here, np.asarray(raw))
             downhill = np.where(moved, (offered * here.reduced).sum(axis=1) < 0, downhill)
             steepest = -stride[:, None] * (here.reduced / steepness[:, None])
             proposed = np.where(downhill[:, None], offered, steepest)

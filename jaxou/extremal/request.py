@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxou.base.arguments import as_size, check_choice
 from jaxou.process.observables.declaration import OBSERVABLES
@@ -17,7 +16,7 @@ if TYPE_CHECKING:
     import optax
 
 Goal = Literal["min", "max"]
-Wanted = str | Callable[[Any], ArrayLike]
+Wanted = str | Callable[[Any], object]
 """The name of a scalar observable, or a function of one process."""
 
 PHI, PHI_OF_BATHS = "entropy_production", "bath_entropy_production"

@@ -120,8 +120,8 @@ def _compiled(function: Callable[..., Any], shape: tuple[int, int]) -> Callable[
     text = lowered.as_text()
     if "callback" in text or "jax.const" in text:  # then the text is not the whole program
         return lowered.compile()
-    key = hashlib.sha256(text.encode()).digest(), jax.numpy.zeros(()).device
-    _PROGRAMS[key] = _PROGRAMS.pop(key, None) or lowered.compile(compiler_options())
+    key = hashlib.sha256(text.encode()).digest(), jnp.zeros(()).device
+    _PROGRAMS[key] = _PROGRAMS.pop(key) if key in _PROGRAMS else lowered.compile(compiler_options())
     if len(_PROGRAMS) > _MOST_PROGRAMS:
         del _PROGRAMS[next(iter(_PROGRAMS))]
     return _PROGRAMS[key]

@@ -115,7 +115,7 @@ class Optimum:
 
     def _axes(self) -> tuple[list[str], dict[str, Any]]:
         """The front's dimensions, each named after a limit that runs along it, and all limits."""
-        shape, limits = np.shape(self.status), {}
+        shape, limits = np.shape(self.status), dict[str, np.ndarray]()
         for name, low, high in zip(self._names, *(x.T for x in self._limits), strict=True):
             sides = {k: x for k, x in [("lower", low), ("upper", high)] if np.isfinite(x).any()}
             is_one = len(sides) == 1 or (low == high).all()

@@ -28,6 +28,7 @@ from jaxou.sweeping.plan.calls import ModelFunction, bare_model, model_name
 _MAX_STEPS = 2000
 _POLISHED = 3  # how many of the best ends of each problem get Newton's method
 _DRAWS = 16
+_FIELDS = "status", "converged", "message", "residual"
 _RESTARTS = 3
 _SYMMETRY: dict[Any, dict[str, int]] = {BathSystem: {"reversible": -1}, OUProcess: {"D": 1}}
 
@@ -193,7 +194,8 @@ def _names(wanted: list[Wanted]) -> list[str]:
     names: list[str] = []
     for place, x in enumerate(wanted):
         name = x if isinstance(x, str) else getattr(x, "__name__", "")
-        is_own = name.isidentifier() and (name not in names or wanted[names.index(name)] == x)
+        is_taken = name in _FIELDS or (name in names and wanted[names.index(name)] != x)
+        is_own = name.isidentifier() and not is_taken
         names.append(name if is_own else f"constraint_{place}" if place else "objective")
     return names
 

@@ -17,7 +17,7 @@ from jaxou.extremal.temperatures.objective import Objective
 from jaxou.extremal.temperatures.region import Region, variables
 from jaxou.transforms.promotion import program
 
-_EPS = np.finfo(float).eps
+_EPS = float(np.finfo(float).eps)
 _VALUES_AT_ONCE = 256
 
 
