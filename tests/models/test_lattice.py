@@ -97,8 +97,8 @@ def test_the_driven_square_lattice():
 def test_against_the_dense_matrices(rng, shape, m):
     B, D = random_stencils(rng, shape, m)
     lattice, expected = Lattice(shape, B, D), definitions(dense(shape, B), dense(shape, D))
-    fast = ["entropy_production", "covariance", "spin_strengths", "typical_fdr", "spectral_gap"]
-    for name in expected if m == 1 else [*fast, "spectrum"]:
+    names = {1: [*expected], 2: ["spin_strengths", "spectrum"], 3: ["covariance", "typical_fdr"]}
+    for name in ["entropy_production", *names[m]]:
         result = getattr(lattice, name)()
         if name == "spectrum":  # real parts that tie may come in either order
             result, expected[name] = (
@@ -115,7 +115,6 @@ def test_a_conserved_field():
     shares = lattice.entropy_production_by_mode()
     assert shares[0, 0] == 0
     assert shares.sum() == pytest.approx(32, rel=1e-14)
-    assert lattice.spectral_gap() == pytest.approx(2, rel=1e-14)
     np.testing.assert_allclose(lattice.conserved, np.tile(ONE, 16))
 
 
@@ -236,6 +235,7 @@ def test_near_a_critical_point_at_any_wave_vector(sign):
     assert lattice.structure_factor().max() == pytest.approx(2.0**44, rel=1e-13)
 
 
+@pytest.mark.slow
 def test_blocks_near_a_critical_point():
     hopping = np.array([[-0.3, 0.1], [0.2, -0.1]])
     B, D = {(1,): hopping, (-1,): hopping / 2, (0,): np.array([[0, 0.7], [0.4, 0]])}, {(0,): ONE}

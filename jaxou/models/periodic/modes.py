@@ -101,7 +101,7 @@ class BlockModes:
     def __init__(
         self, transform: Transform, parity: Array | None, laws: Laws | None, method: str, k: Array
     ) -> None:
-        self.parity, self.laws, self.method = parity, laws, method
+        self.parity, self.laws, self.method = lax.stop_gradient(parity), laws, method
         (B, D), self.rounding = map(as_complex, transform.at(k))
         spread = jnp.sqrt(mx.diagonal(transform.size[..., 1, None, :, :]))
         skewed = abs(D - D.mT.conj()) > round_off(spread.dtype) * mx.outer(spread)
