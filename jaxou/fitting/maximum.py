@@ -186,7 +186,9 @@ def estimate(
     # A Φ this small is only round-off.
     phi = phi if phi > 1e-20 * np.trace(point.B) else 0.0
 
-    is_known = not (phi or scatter.bias)  # as in a model that is always at equilibrium
+    # A model may be at equilibrium whatever its parameters, and then they need not be known.
+    changes = currents.slopes * np.where(theta, theta, 1)[:, None]
+    is_known = not phi and bool(np.square(changes).sum() < 1e-20 * np.trace(point.B))
     if flat.any():
         messages += checks.warnings_about_parameters(undetermined, "does not determine", is_known)
     elif has_hidden and (loose := likelihood.loose(summit, root, currents.gradient)):

@@ -81,7 +81,7 @@ def test_one_bead_of_three_unseen(chain, observed):
 )
 def test_what_is_undetermined_is_named_and_leaves_phi_open(chain, observed, options, message):
     with pytest.warns(RuntimeWarning, match=message):
-        found = jaxou.fit(chain[:, observed], 0.1, observed=observed, **options)
+        found = jaxou.fit(chain[-4000:, observed], 0.1, observed=observed, **options)
     assert found.interval == (0, np.inf)
     assert np.isnan([found.entropy_production, found.p_value]).all()
     own = observed[0]
@@ -124,3 +124,13 @@ def test_labels_in_the_wrong_order_are_refused(simulate):
     frame = pd.DataFrame(simulate(K, np.diag(T), [0.1] * 999)[:, :2], columns=["b", "a"])
     with pytest.raises(ValueError, match="column b for the variable a"):
         jaxou.fit(frame, 0.1, mask=pd.DataFrame(K != 0, [*"abc"], [*"abc"]), observed=["a", "b"])
+
+
+@slow
+def test_unseen_beads_that_start_at_equilibrium_are_not_said_to_be_there(simulate):
+    def apart(k, T):
+        return jaxou.OUProcess(k * scipy.linalg.block_diag(1, K[:2, :2]), jnp.diag(T))
+
+    x = simulate([[1]], [[1]], [0.2] * 999)
+    with pytest.warns(RuntimeWarning, match=r"does not determine T\[1\], T\[2\], so"):
+        assert jaxou.fit(x, 0.2, model=apart, start=START, observed=[0]).interval == (0, np.inf)
