@@ -87,7 +87,7 @@ def test_a_bath_system():
     model = functools.partial(BathSystem, K, C, reversible=J, parity=parity)
     result = extremal_profile(model, [1, 2, 3, 10], pinned=ENDS, objective=BATHS)
     value, T = between_the_ends(lambda T: (thermal.heat(K, C, T, J) / T).sum(), 4)
-    assert (result.converged, result.is_global) == (True, False)
+    assert (result.converged, result.is_global) == (True, True)
     assert (result.value, result.entropy_production) == pytest.approx((value, value), rel=1e-11)
     assert_close(result.T, T, 1e-6)
 

@@ -142,7 +142,7 @@ def _solve_balance_jvp(
 class _Pass(NamedTuple):
     """The state of the refinement."""
 
-    count: Array
+    passes: Array
     solution: Balance
     V: Wide
     """What C and J act on: X, or Kᵀ X in the transposed equations."""
@@ -167,7 +167,7 @@ def _refine(
     drive = abs(Z.high * rows).sum(axis=-1)
 
     def advance(state: _Pass) -> _Pass:
-        (Z, X, _, status, residual), V, is_first = state.solution, state.V, state.count == 0
+        (Z, X, _, status, residual), V, is_first = state.solution, state.V, state.passes == 0
         flow = product(C.mT, Z)
         flow = flow if J is None else product(J.mT if transposed else J, V, flow)
         half = (flow if transposed else product(K, flow)).plus(-source)
@@ -190,10 +190,10 @@ def _refine(
         unsettled = error > round_off(K.dtype) * abs((Z.high * rows).sum(axis=-1)) + noise
         running = (found.status == 0) & (is_first | unsettled.any(axis=-1))
         solution = Balance(Z, X, noise, status, jnp.where(is_first, found.residual, residual))
-        return _Pass(state.count + 1, solution, V, error, running)
+        return _Pass(state.passes + 1, solution, V, error, running)
 
     def is_running(state: _Pass) -> Array:
-        return state.running.any() & (state.count < _MOST_PASSES)
+        return state.running.any() & (state.passes < _MOST_PASSES)
 
     zero = jnp.zeros(K.shape[:-2], K.dtype)
     start = Balance(Z, X, drive, zero.astype(jnp.int8), zero)

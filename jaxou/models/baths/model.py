@@ -160,7 +160,8 @@ class BathSystem(SharingProcess, Thermal):
 
     def _baths(self) -> Baths:
         given = self._aligned_arrays()
-        K, C, T, J, parity = *(given[name] for name in [*AXES][:3]), *map(given.get, [*AXES][3:])
+        K, C, T = given["stiffness"], given["coupling"], given["T"]
+        J, parity = given.get("reversible"), given.get("parity")
         T = jnp.where(jnp.isfinite(T), T, 1)  # which must not spoil the gradient of a shared matrix
         return Baths(K, C, T, None if J is None else mx.antisymmetric_part(J), parity)
 
