@@ -6,6 +6,7 @@ A linear solve is the public way to give a linear map a transpose of its own.
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import accumulate, pairwise
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,7 @@ def evaluated_by(
     zeros = [jnp.zeros(y.shape, y.dtype) for y in jax.eval_shape(linear, tangents)]
     shapes = [x.shape for x in tangents + zeros]
     sizes = [math.prod(shape[len(batch) :]) for shape in shapes]
+    ends = [0, *accumulate(sizes)]
 
     # The equations are u = tangents and y − linear(u) = 0. JAX needs their unknowns in one array.
     def joined(u: list[Array], y: list[Array]) -> Array:
@@ -34,7 +36,10 @@ def evaluated_by(
         )
 
     def parted(both: Array) -> tuple[list[Array], list[Array]]:
-        parts = [*map(jnp.reshape, lax.split(both, sizes, axis=len(batch)), shapes)]
+        # JAX 0.8 cannot transpose `lax.split` under `shard_map`.
+        parts = [
+            both[..., i:j].reshape(x) for (i, j), x in zip(pairwise(ends), shapes, strict=True)
+        ]
         return parts[: len(tangents)], parts[len(tangents) :]
 
     def moving_y(combine: Callable[[Array, Array], Array], by: Linear, both: Array) -> Array:
