@@ -7,17 +7,19 @@ from collections.abc import Hashable, Mapping, Sequence
 from jaxou.recordings.columns import is_run_name
 
 _UNNAMED = re.compile(r"|(phony_)?dim_?\d+")
-_RUNS = re.compile(r"number|epoch|chain|ens|rep|sim|simulation|shot|sweep", re.IGNORECASE)
+_RUNS = re.compile(r"number|epoch|chain|ens|rep|repetition|sim|simulation|shot|sweep|batch")
+_COUNTING = re.compile(r"^(n|i|num|ens|ensemble)_|_(index|idx|number|num|no|id)$")
 
 
 def is_run_dimension(name: object) -> bool:
-    word = str(name).removesuffix("s")
-    return is_run_name(word) or any(map(_RUNS.fullmatch, (word, str(name))))
+    word = _COUNTING.sub("", str(name).lower())
+    return any(is_run_name(x) or _RUNS.fullmatch(x) for x in (word, word.removesuffix("s")))
 
 
 def time_by_order(names: Sequence[object]) -> int | None:
     """Find the axis of time as in a bare array, if no name tells it, or None if that is a guess."""
-    rest = [i for i, name in enumerate(names) if not is_run_dimension(name)] or [*range(len(names))]
+    is_run = is_run_dimension if names[2:] else is_run_name  # in a table, `epoch` counts samples
+    rest = [i for i, name in enumerate(names) if not is_run(name)] or [*range(len(names))]
     if len(rest) < 3:
         return next(iter(rest), None)
     return rest[1] if len(rest) == 3 and _UNNAMED.fullmatch(str(names[rest[0]])) else None
@@ -34,6 +36,16 @@ def run_axes(names: Sequence[object], time: int) -> list[int]:
         return named
     unnamed = [i for i in range(time) if _UNNAMED.fullmatch(str(names[i]))]
     return unnamed[:1] if len(others) > 1 else []
+
+
+def doubts(names: Sequence[object], time: int) -> list[str]:
+    """Warn if the dimensions are ordered as (runs, samples, N), but none is taken for runs."""
+    if run_axes(names, time) or not 0 < time < len(names) - 1:
+        return []
+    return [
+        f"the dimension {names[0]} is taken to hold variables. If it holds independent runs, "
+        "rename it 'run'; if not, put time first"
+    ]
 
 
 def run_label(keys: Sequence[Hashable]) -> Hashable:

@@ -152,14 +152,19 @@ def _even_grid(
     if coarse is None:
         return (dt, counts, ()) if is_exact else None
     mean = rounding.simplest(coarse[0], error)
-    if is_exact and rounding.are_regular(counts, ends) and _whole((given or 0) / mean, 1e-3) != 1:
-        if given is None and mean > 1.06 * dt and not _whole(dt, 1e-6):
+    # Steps with so simple a pattern may be meant as they are written.
+    has_pattern = (
+        rounding.are_regular(counts, ends) if is_exact else rounding.alternate(steps, ends)
+    )
+    if has_pattern and _whole((given or 0) / mean, 1e-3) != 1:
+        if given is None and not (is_exact and (mean <= 1.06 * dt or _whole(dt, 1e-6))):
+            how = f"{dt:.6g} apart, with a gap at regular intervals" if is_exact else "uneven"
             warnings.warn(
-                f"the times are read as {dt:.6g} apart, with a gap at regular intervals. If they "
-                f"were only rounded and no sample is missing, give their step {mean:.6g} as dt",
+                f"the times are read as {how}. If they were only rounded and no sample is "
+                f"missing, give their step {mean:.6g} as dt",
                 stacklevel=1,
             )
-        return dt, counts, ()
+        return (dt, counts, ()) if is_exact else None
     return mean, coarse[1], (f"the times are taken to be even, and rounded to {units.max():.2g}",)
 
 

@@ -184,13 +184,13 @@ def is_time_column(columns: Sequence[RecordedColumn], j: int, has_tracks: bool) 
         return kind in (CellKind.DATES, CellKind.CLOCK)
     if not (is_time_name(name) or (j == 0 and not name and any(x.name for x in columns))):
         return False
-    steps = np.diff(peek())
+    steps = np.diff(peek()[np.isfinite(peek())])
     if not name and not (peek() % 1 > 0).any():  # pandas and R number their rows so
         return False
     # A variable that only shares the name goes down as often as up. So may the times of tracks,
     # but those come from a grid.
-    if 4 * min(sum(steps < 0), sum(steps > 0)) <= len(steps):
-        return bool(np.nan_to_num(steps).any())
+    if 4 * min(sum(steps < 0), sum(steps > 0)) <= np.count_nonzero(steps):
+        return bool(steps.any())
     spacings = np.diff(np.unique(peek()))
     return has_tracks and np.nanmedian(spacings) < 1.5 * np.nanmin(spacings)
 
@@ -202,16 +202,33 @@ def _calendar_fields(
     numeric = [j for j in free if columns[j].kind in (CellKind.NUMBERS, CellKind.COORDINATE)]
     names, has_date = [columns[j].name for j in numeric], _first(columns, clocks, CellKind.DATES)
     found = calendar.fields_in(names) or calendar.fields_in(names, bool(has_date))
-    fields = []
+    fields: list[int] = []
     for field, k in found.items():
         if field == "day of year" and np.diff(columns[numeric[found["year"]]].peek()).all():
             break  # with one row for each year, this is the day of an event, such as the thaw
+        if k == [*found.values()][-1] and _is_measured(columns, numeric[k], fields[-1:]):
+            break
         # A year with a fraction is a time by itself, and the month beside it is still no variable.
         if calendar.could_be(field, columns[numeric[k]].peek()):
             fields.append(numeric[k])
         elif field != "year" or numeric[k] not in clocks:
             break
     return fields if has_date or any(numeric[k] in fields for k in [*found.values()][1:]) else []
+
+
+def _is_measured(columns: Sequence[RecordedColumn], j: int, above: list[int]) -> bool:
+    """Whether `min`, `mm` or `hr` is a minimum, a rainfall or a heart rate, and no part of a date.
+
+    It is if it has no usual step, and the part `above` it already tells the rows apart.
+    """
+    if columns[j].name.lower() not in ("min", "mm", "hr"):
+        return False
+    steps = np.unique(np.diff(columns[j].peek()), return_counts=True)[1]
+    return bool(
+        len(steps) > 4
+        and all(np.diff(columns[k].peek()).all() for k in above)
+        and 2 * steps.max() < steps.sum()
+    )
 
 
 def _first(columns: Sequence[RecordedColumn], among: list[int], kind: CellKind) -> list[int]:
@@ -251,7 +268,7 @@ def _is_variable(columns: Sequence[RecordedColumn], j: int) -> bool:
 
 
 def is_doubtful(columns: Sequence[RecordedColumn], roles: Roles, j: int) -> bool:
-    """Whether a column that was left out goes up and down as a variable does, and labels do not."""
+    """Whether a column that was left out varies as a variable does, and not as a label."""
     if columns[j].kind not in (CellKind.NUMBERS, CellKind.TEXT):
         return False
     values = columns[j].peek()
@@ -261,5 +278,5 @@ def is_doubtful(columns: Sequence[RecordedColumn], roles: Roles, j: int) -> bool
         values = values[np.lexsort([columns[k].peek() for k in roles.time[::-1] + roles.track])]
     steps = np.diff(values[np.isfinite(values)])
     fewer, more = sorted([(steps < 0).sum(), (steps > 0).sum()])
-    is_smooth = is_note_name(columns[j].name) and fewer and (values % 1 > 0).any()
-    return bool(is_smooth or (fewer > 2 and 3 * fewer > more))
+    is_no_label = is_note_name(columns[j].name) and more and (values % 1 > 0).any()
+    return bool(is_no_label or (fewer > 2 and 3 * fewer > more))

@@ -98,16 +98,15 @@ def joined(parts: Sequence[np.ndarray], names: Sequence[str]) -> np.ndarray:
 
 
 def _from_digits(numbers: np.ndarray) -> np.ndarray:
-    """Read numbers such as 20240131 or 202401 as dates, unless one is not a valid date."""
-    import pandas
-
-    for scale in (1, 100):
-        if 1700_00_00 < scale * float(numbers.min()) <= scale * float(numbers.max()) < 2200_00_00:
-            digits = scale * numbers + (scale > 1)
-            fields = {"year": digits // 10**4, "month": digits // 100 % 100, "day": digits % 100}
-            stamps = pandas.to_datetime(fields, errors="coerce")
-            if stamps.notna().all() and not (numbers % 1).any():
-                return np.asarray(stamps)
+    """Read numbers from 202401 to 20240131235959 as dates, unless one is not a valid date."""
+    for n in range(1, len(calendar.FIELDS)):
+        if n == 3 and len(numbers) < 32:  # a few Unix times could pass for dates with hours
+            continue
+        if 1700 * 100**n < float(numbers.min()) <= float(numbers.max()) < 2200 * 100**n:
+            pairs = [numbers // 100**k % 100 for k in reversed(range(n))]
+            fields = dict(zip(calendar.FIELDS, [numbers // 100**n, *pairs], strict=False))
+            if not (numbers % 1).any() and (found := calendar.dates_from(fields)) is not None:
+                return found
     return numbers
 
 

@@ -15,11 +15,10 @@ def in_times(
     if (rising := times[1:] > times[:-1]).all():
         return None
     i = int(rising.argmin()) + 1
+    where = " in one track" if table.track else ""
     sentences = [
         f"the times in the column {', '.join(table.names(table.roles.time))} must increase, but "
-        f"row {rows[i] + 1} of the data has {_shown(times[i])} after {_shown(times[i - 1])}"
-        + " in one track"
-        * bool(table.track)
+        f"row {rows[i] + 1} of the data has {_shown(times[i])} after {_shown(times[i - 1])}{where}"
     ]
     if candidates := _possible_tracks(table, times, rows, i):
         how = f"{'name it too with' if table.track else 'use'} {choice.option('track')}"

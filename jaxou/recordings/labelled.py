@@ -44,6 +44,8 @@ def runs_of(x: Any, time: str | None, has_dt: bool, is_alone: bool) -> Iterator[
         x = _as_array(x, along)
     time = _time_coordinate(x, along, has_dt) if time is None else time
     runs = [x.dims[i] for i in axes.run_axes(x.dims, x.dims.index(along))]
+    for doubt in axes.doubts(x.dims, x.dims.index(along)):
+        warnings.warn(doubt, stacklevel=1)
     others = [dim for dim in x.dims if dim not in (along, *runs)]
     x = x.transpose(*runs, along, *others)
     shape = (*x.shape[: len(runs) + 1], math.prod(x.sizes[dim] for dim in others))

@@ -71,6 +71,11 @@ def are_regular(counts: np.ndarray, ends: np.ndarray) -> bool:
     return len(np.unique(np.concatenate(spacings))) < 2
 
 
+def alternate(steps: np.ndarray, ends: np.ndarray) -> bool:
+    """Whether a short and a long step take turns in each run."""
+    return all(np.diff(run > steps.mean()).all() for run in np.split(steps, ends))
+
+
 def simplest(dt: float, error: float) -> float:
     """Prefer a step or a rate of at most three digits, such as 1/30, if it is within the error."""
     for digits in range(3):

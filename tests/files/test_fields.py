@@ -40,11 +40,14 @@ def test_the_cells_of_a_grid_are_variables(read):
         recording = read(field)
         assert (recording.names, recording.dt) == (CELLS, 0.25)
         assert_array_equal(recording.runs, X[:1].reshape(1, 40, 6))
-    levels = read(FIELD.rename(member="level"))
+    with pytest.warns(UserWarning, match="the dimension level is taken to hold variables"):
+        levels = read(FIELD.rename(member="level"))
     assert_array_equal(levels.runs, [X.swapaxes(0, 1).reshape(40, 12)])
 
 
-@pytest.mark.parametrize("name", ["member", "subjects", "number", "dim_0"])
+@pytest.mark.parametrize(
+    "name", ["member", "subjects", "number", "dim_0", "batch", "Run_index", "ens_member"]
+)
 def test_a_dimension_of_runs(read, name):
     recording = read(FIELD.rename(member=name))
     assert (recording.names, recording.run_labels) == (CELLS, (4, 9))
@@ -153,3 +156,27 @@ def test_an_hour_beside_the_times_is_not_added_to_them(read):
     hours = np.datetime64("2020-01-01", "ns") + np.arange(40).astype("m8[h]")
     recording = read(FIELD[0].assign_coords(time=hours, hour=("time", np.arange(40) % 24)))
     assert (recording.dt, recording.time_unit) == (1, "hour")
+
+
+@pytest.mark.parametrize(("stored", "bounds"), [("i2", [-9000, 9000]), ("f4", [5e4, 7e4])])
+def test_a_valid_range_whose_type_does_not_tell_its_unit(tmp_path, stored, bounds):
+    counts = (1000 * X[0, :, 0]).round()
+    packing = {"scale_factor": np.float32(0.5), "add_offset": np.float32(6e4)}
+    field = ("time", "x"), counts.astype(stored), packing | {"valid_range": np.float32(bounds)}
+    xr.Dataset({"p": field}, {"time": T}).to_netcdf(tmp_path / "x.nc", engine="h5netcdf")
+    assert_array_equal(jaxou.read_recording(tmp_path / "x.nc").runs, [counts / 2 + 6e4])
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_a_first_column_with_gaps_or_plateaus_is_no_time(tmp_path, is_sparse):
+    x = X[0, :, 0].copy()
+    x[:, 0] = x[::4, 0].repeat(4)
+    x[2::4, 0] = np.nan if is_sparse else x[2::4, 0]
+    np.savez(tmp_path / "x.npz", x=x, t=T)
+    assert_array_equal(jaxou.read_recording(tmp_path / "x.npz").runs, [x])
+
+
+@pytest.mark.parametrize("name", ["epoch", "sweep"])
+def test_the_rows_of_a_table_are_samples_even_if_named_like_runs(name):
+    table = xr.DataArray(X[0, :, 0], dims=(name, "site"))
+    assert_array_equal(as_recording(table, 1).runs, [X[0, :, 0]])

@@ -100,7 +100,7 @@ def test_units_in_cells_of_their_own(read):
 
 @pytest.mark.parametrize("form", ["b: {}", "R{}", "{}×10^-3"])
 def test_numbers_within_text_get_a_warning(read, form):
-    with pytest.warns(UserWarning, match="c is left out .* its numbers go up and down"):
+    with pytest.warns(UserWarning, match="c is left out .* its numbers vary"):
         check(read(FRAME.assign(c=written(form)).to_csv(index=False)))
     with pytest.warns(UserWarning, match="c is left out"):
         check(as_recording(FRAME.assign(c=written(form))))
@@ -116,9 +116,9 @@ def test_labels_with_digits_are_no_numbers(read, form):
     check(read(FRAME.assign(what=written(form, range(240))).to_csv(index=False)))
 
 
-@pytest.mark.parametrize("name", ["cases", "label", "steps"])
+@pytest.mark.parametrize("name", ["cases", "label"])
 def test_numbers_under_a_heading_of_notes_get_a_warning(read, name):
-    counts = np.random.default_rng(1).poisson(0.2 if name == "steps" else 20, 240)
+    counts = np.random.default_rng(1).poisson(20, 240)
     with pytest.warns(UserWarning, match=f"{name} is left out for its heading"):
         check(read(FRAME.assign(**{name: counts}).to_csv(index=False)))
 
@@ -366,3 +366,54 @@ def test_times_in_a_workbook(tmp_path, start, seconds, form, step):
         book.active.cell(k + 2, 1).number_format = form
     book.save(tmp_path / "x.xlsx")
     check(jaxou.read_recording(tmp_path / "x.xlsx"), [X], *step)
+
+
+@pytest.mark.parametrize(("steps", "mean"), [([0.2, 0.3], 0.25), ([1, 3], 2)])
+def test_steps_that_alternate_are_uneven_unless_dt_says_otherwise(steps, mean):
+    series = pd.Series(X[:, 0], np.resize(steps, 240).cumsum().round(1).astype(float))
+    with pytest.warns(UserWarning, match=f"read as uneven.*step {mean} as dt"):
+        assert_array_equal(as_recording(series).times, [series.index])
+    assert_array_equal(as_recording(series, mean).runs, [X[:, :1]])
+
+
+@pytest.mark.parametrize(
+    ("form", "step", "unit"),
+    [
+        ("%Y%m%d%H", "6h", "hour"),
+        ("%Y%m%d%H%M", "6min", "minute"),
+        ("%Y%m%d%H%M%S", "6s", "second"),
+    ],
+)
+def test_dates_and_hours_as_one_number(read, form, step, unit):
+    stamps = pd.date_range("1999-12-31 23:48", periods=240, freq=step).strftime(form)
+    check(read(FRAME.assign(time=stamps).to_csv(index=False)), dt=6, unit=unit)
+
+
+@pytest.mark.parametrize(
+    ("heading", "form", "step", "unit"),
+    [
+        ("date,hr", "%Y-%m-%d", "D", "day"),
+        ("year,mm", "%Y", "YS", "year"),
+        ("date,hour,min", "%Y-%m-%d,%H", "h", "hour"),
+    ],
+)
+def test_a_measurement_headed_like_the_next_part_of_the_date(read, heading, form, step, unit):
+    stamps = pd.date_range("1800", periods=240, freq=step).strftime(form)
+    x = np.c_[(6 + 1.5 * X[:, 0]).round().clip(1, 12), X[:, 1]]
+    text = "".join(f"{t},{a},{b}\n" for t, (a, b) in zip(stamps, x, strict=True))
+    check(read(f"{heading},b\n{text}"), [x], 1, unit, (heading.split(",")[-1], "b"))
+
+
+def test_rising_fractions_under_a_heading_of_notes_get_a_warning(read):
+    with pytest.warns(UserWarning, match="the column Id is left out"):
+        check(read(FRAME.assign(Id=np.abs(X[:, 0]).cumsum()).to_csv(index=False)))
+
+
+def test_rare_counts_headed_like_a_time_are_a_variable(read):
+    counts = np.random.default_rng(1).poisson(0.2, 240)
+    text = FRAME.assign(steps=counts).to_csv(index=False)
+    check(read(text), [np.c_[X, counts]], names=("a", "b", "steps"))
+
+
+def test_a_sample_rate_with_a_prefix(read):
+    check(read(f"# Sample rate: 20 kS/s\n{UNTIMED}"), dt=5e-5, unit="s")

@@ -135,7 +135,8 @@ def _unpacked(stored: np.ndarray, attributes: Mapping[str, Any], is_netcdf: bool
     }
     bounds = [None if x is None else np.ravel(x)[0] for x in (low, high)]
     kinds = {x.dtype.str[1:] for x in bounds if x is not None}
-    is_packed = not packing or kinds <= {stored.dtype.str[1:]}
+    fits_stored = kinds <= {stored.dtype.str[1:]}
+    fits_scale = kinds <= {x.dtype.str[1:] for x in packing.values()}
     if stored.dtype.kind == "i" and attributes.get("_Unsigned") in ("true", b"true"):
         unsigned = stored.dtype.str.replace("i", "u")
         stored = stored.view(unsigned)
@@ -145,14 +146,13 @@ def _unpacked(stored: np.ndarray, attributes: Mapping[str, Any], is_netcdf: bool
     for name, apply in [("scale_factor", np.multiply), ("add_offset", np.add)]:
         if name in packing:
             apply(values, float(packing[name]), out=values)
-    if not is_packed:
-        # A range of the scale factor's type is in unpacked units. One of a third type could be in
-        # either, and the reading that keeps more values is taken.
+    if packing and (fits_scale or not fits_stored):
+        # A range of the scale factor's type is in unpacked units, unless that leaves no value. If
+        # the types do not tell, the reading that keeps more values is taken.
         slack = abs(float(packing.get("scale_factor", 1))) / 2 * (stored.dtype.kind != "f")
         unpacked = _outside(values, bounds, slack)
-        is_declared = kinds <= {x.dtype.str[1:] for x in packing.values()}
-        if is_declared or (unpacked & ~missing).sum() < (invalid & ~missing).sum():
-            invalid = unpacked
+        to_beat = 0 if fits_scale and not fits_stored else (~invalid & ~missing).sum()
+        invalid = unpacked if (~unpacked & ~missing).sum() > to_beat else invalid
     values[missing | invalid] = np.nan
     return values
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import openpyxl
 from openpyxl.cell.read_only import EMPTY_CELL
+from openpyxl.reader.excel import ExcelReader
 from openpyxl.utils import column_index_from_string
 from openpyxl.utils.datetime import to_excel
 
@@ -45,7 +46,7 @@ def read(archive: zipfile.ZipFile, source: Source, usual: str) -> list[Row]:
                 if cell is not EMPTY_CELL and cell.data_type == "n"
                 if cell.value is None or (stale and cell.value == 0)
             }
-        _fill_merged(rows, zipfile.ZipFile(io.BytesIO(parts)).read(sheets[name]._worksheet_path))
+    _fill_merged(rows, _markup(parts, name))
     if unsaved:
         _check_formulas(parts, name, unsaved)
     return rows
@@ -95,6 +96,15 @@ def _check_formulas(parts: bytes, name: str, unsaved: set[tuple[int, int]]) -> N
                         f"the formula in {cell.coordinate} has no saved result; open the workbook "
                         "in a spreadsheet, recalculate it and save it"
                     )
+
+
+def _markup(parts: bytes, name: str) -> bytes:
+    """Return the XML of a sheet, since openpyxl skips merged cells when it reads row by row."""
+    reader = ExcelReader(io.BytesIO(parts), read_only=True, keep_links=False)
+    reader.read_manifest()
+    reader.read_workbook()
+    paths = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
+    return bytes(reader.archive.read(paths[name]))
 
 
 def _fill_merged(rows: list[Row], sheet: bytes) -> None:

@@ -75,10 +75,9 @@ def from_variables(found: Variables, source: Source, choice: ColumnChoice) -> Sa
             )
         elif name != main and _rank(x) and not (x.is_text or (x.dims and name in labels)):
             others.append(name)
-    doubts = []
     if others and not (choice.columns or path in found):
         order.notes.append(f"arrays of other shapes left out: {listed(others)}")
-        doubts = [
+        order.doubts += [
             f"{name} is left out, since its shape {group[name].shape} does not fit {shape}"
             for name in others
             if order.could_hold_samples(group[name])
@@ -103,7 +102,7 @@ def from_variables(found: Variables, source: Source, choice: ColumnChoice) -> Sa
         for x in keys
     ]
     keys += [order.run_labels(found)] if order.runs > 1 else []
-    return SampleTable(columns, roles, matrix, time, keys, order.notes, doubts=doubts)
+    return SampleTable(columns, roles, matrix, time, keys, order.notes, doubts=order.doubts)
 
 
 class _Axes:
@@ -132,6 +131,7 @@ class _Axes:
             time = 1
             self.notes.append(f"the samples are taken to run along the last axis of {shape}")
         self.time, self.run = long[time], [long[k] for k in axes.run_axes(names, time)]
+        self.doubts = axes.doubts(names, time)
         self.variable = [i for i in long if i != self.time and i not in self.run]
         self.samples, self.runs = shape[self.time], math.prod(shape[i] for i in self.run)
         if not timed and self.runs > self.samples:

@@ -25,7 +25,11 @@ _STEP = re.compile(
     rf"{_BETWEEN}*(?P<after>[^\W\d]+(?:/s)?)?{_BETWEEN}*",
     re.IGNORECASE,
 )
-_HERTZ = {"Hz": 1, "hz": 1, "fps": 1, "S/s": 1, "Sa/s": 1, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
+_HERTZ = {
+    prefix + unit: 1e3**power
+    for power, prefix in enumerate(["", "k", "M", "G"])
+    for unit in ("Hz", "hz", "fps", "S/s", "Sa/s")
+}
 _MISSING = re.compile(
     r"\W*(?:missing|fill|no[ _]?data)(?:[ _]?(?:values?|data|flag|code))*(?: is| are)?"
     rf"{_BETWEEN}+({_NUMBER})\W*",

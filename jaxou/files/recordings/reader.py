@@ -154,7 +154,7 @@ def _left_out(table: SampleTable, choice: ColumnChoice) -> Iterator[str]:
     for j in (j for j in unused if is_doubtful(table.columns, table.roles, j)):
         yield (
             f"the column {table.names([j])[0]} is left out for its heading or its words, but its "
-            f"numbers go up and down. To settle this, give {choice.option('columns')}"
+            f"numbers vary. To settle this, give {choice.option('columns')}"
         )
 
 
