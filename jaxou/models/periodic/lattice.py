@@ -19,6 +19,7 @@ from jaxou.models.periodic.fourier import Transform
 from jaxou.models.periodic.modes import BlockModes, Modes, ScalarModes, as_complex, uniform_laws
 from jaxou.models.periodic.stencils import Offset, Stencil, nearest_image
 from jaxou.models.periodic.zone import Zone
+from jaxou.process.definition.base import dense_workspace
 from jaxou.process.definition.pytree import derived, fill_padding
 from jaxou.process.observables.declaration import OBSERVABLES
 from jaxou.process.observables.methods import Method, Stationary
@@ -235,7 +236,7 @@ class Lattice(Model):
         is_users = observable not in OBSERVABLES or OBSERVABLES[observable].is_users
         if method == "auto" and (observable in linear or is_users):
             return 4 * self.N * self._components
-        return (24 if self._layout and self._layout.may_conserve else 16) * self.N**2
+        return dense_workspace(observable, self.N, bool(self._layout and self._layout.may_conserve))
 
 
 def _status(modes: Modes) -> Array:

@@ -16,6 +16,18 @@ from jaxou.stationary.options import Quantity
 from jaxou.stationary.primitive import ProcessArrays, solve_stationary
 from jaxou.transforms.promotion import standard_promotion
 
+_MORE_MATRICES = {
+    "observed_entropy_production": 200,
+    "transfer_entropy": 60,
+    "most_precise_current": 36,
+}
+"""The observables that hold more than 16 matrices for each item, with how many they hold."""
+
+
+def dense_workspace(observable: str, N: int, has_laws: bool) -> int:
+    """Roughly how many numbers one item holds in the general formula of an observable."""
+    return (_MORE_MATRICES.get(observable, 16) + 8 * has_laws) * N**2
+
 
 class Constructor(NamedTuple):
     """What sweeps and searches may assume about the arguments of a class.
@@ -127,7 +139,7 @@ class Process(Parameters):
 
     def _workspace(self, observable: str, method: str) -> int:
         """Roughly how many numbers one item holds while the observable is computed."""
-        return (16 if self.conserved is None else 24) * self.N**2
+        return dense_workspace(observable, self.N, self.conserved is not None)
 
     def _shared_workspace(self) -> int:
         """How many more numbers a batch holds once, whatever its size."""
