@@ -60,20 +60,15 @@ def disorder(N: int, draws: int, with_numpy: bool = False) -> Row:
 
 
 def memory(draws: int) -> Row:
-    """The peak memory of a process that averages over 10⁶ draws, and then over that many."""
+    """The peak memory of a process that averages over that many draws."""
 
     def rotor(seed: Any) -> jaxou.OUProcess:
         w = jax.random.normal(jax.random.key(seed))
         return jaxou.OUProcess(jnp.array([[1, w], [-w, 1]]), 1)
 
-    def run(count: int) -> Any:
-        return jaxou.sweep(rotor, {"seed": range(count)}, average="seed", progress=False)
-
-    run(10**6)
-    before = peak_megabytes()
-    seconds, ds = once(lambda: run(draws).to_dict()["data_vars"])
-    mean, error = (ds[f"entropy_production{end}"]["data"] for end in ("", "_error"))
+    grid = {"seed": range(draws)}
+    seconds, ds = once(lambda: jaxou.sweep(rotor, grid, average="seed", progress=False))
+    mean, error = (float(ds[f"entropy_production{end}"]) for end in ("", "_error"))
     if not abs(mean - 2) < 5 * error:  # Φ = 2w²
         raise AssertionError(f"the mean is {mean} ± {error}, and not 2")
-    note = f"{before:.0f} MB after 10⁶ draws; {seconds:.0f} s"
-    return {"value": peak_megabytes(), "unit": "MB", "note": note}
+    return {"value": peak_megabytes(), "unit": "MB", "note": f"in {seconds:.0f} s"}

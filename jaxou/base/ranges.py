@@ -30,7 +30,7 @@ class LongRange:
         return self.integers.start + self.integers.step * (np.asarray(index) % len(self))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.arange(self.integers.start, self.integers.stop, self.integers.step, dtype)
+        return np.arange(self.integers.start, self.integers.stop, self.integers.step, dtype=dtype)
 
 
 def long_range(value: object) -> Any:

@@ -1,7 +1,5 @@
 """`plot.sweep` with means, derived variables, and one variable against another."""
 
-import io
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -19,9 +17,8 @@ def rotor(g, w):
 
 @pytest.fixture
 def ax():
-    figure = Figure()
-    yield figure.add_subplot()
-    figure.savefig(io.BytesIO())
+    yield (axes := Figure().add_subplot())
+    axes.figure.draw_without_rendering()
 
 
 @pytest.fixture(scope="module")

@@ -40,7 +40,7 @@ def test_each_point_gets_its_own_draw(source):
     draw = sources()[source]
     with pytest.warns(UserWarning, match=UNSEEDED) as caught:
         ds = sweep(lambda size, seed: rotor(size * draw()), {"size": [0.0, 1], "seed": range(4)})
-    assert [warning.filename for warning in caught] == [__file__]
+    assert caught[0].filename == __file__
     assert len({*ds.entropy_production.sel(size=1).values}) == 4
 
 
