@@ -1,7 +1,7 @@
 """The heat into each bath and the entropy that it carries, by a solve or by superposition.
 
-The heat is linear in the temperatures. So if many profiles share the matrices, one solve for each
-bath gives the conductances, and each profile then costs O(baths²).
+The heat is linear in the temperatures, as S is. So if many profiles share the matrices, one solve
+for each bath gives the conductances, and each profile then costs O(baths²).
 """
 
 import math
@@ -17,10 +17,12 @@ from jaxou.linalg.batched import matmul
 from jaxou.linalg.equations.accuracy import Accuracy
 from jaxou.linalg.equations.compensated import Wide
 from jaxou.linalg.inverse import invert
-from jaxou.linalg.matrices import MATRIX, epsilon, inner
+from jaxou.linalg.matrices import MATRIX, epsilon, inner, symmetric_part
 from jaxou.linalg.wide import row_products, scaled_rows
 from jaxou.models.baths.balance import Balance, Baths, solve_balance, with_derivatives_of
 from jaxou.process.definition.pytree import fill_padding
+from jaxou.stationary.options import Quantity
+from jaxou.stationary.primitive import ProcessArrays, solve_stationary
 from jaxou.transforms.tiling import map_tiles
 
 TILE = 2**22
@@ -129,6 +131,20 @@ class Conductances(NamedTuple):
         entropy, cancelled = entropy_of(heat, power, T)
         status, residual = (jnp.broadcast_to(x, power.shape) for x in (self.status, self.residual))
         return Flows(heat, power, entropy, status, residual, cancelled)
+
+
+def superposed_covariance(baths: Baths, n: int | Array) -> Solution:
+    """S = Σ T_b S_b. Its terms are all positive, so each entry keeps its accuracy."""
+
+    def solve(one: Baths) -> Solution:
+        B, D = matmul(one.kinetic, one.K), matmul(one.C.mT, one.T[..., None] * one.C)
+        system = ProcessArrays(fill_padding(B, n), fill_padding(D, n), one.parity)
+        return solve_stationary(Quantity.COVARIANCE, "auto", system)
+
+    each, *checks = for_each_bath(solve, baths)
+    S = jnp.einsum("...b,b...mn->...mn", baths.T, each, precision=lax.Precision.HIGHEST)
+    status, residual = (jnp.broadcast_to(x.max(axis=0), S.shape[:-2]) for x in checks)
+    return Solution(symmetric_part(S), status, residual)
 
 
 def profiles_per_system(baths: Baths) -> int:

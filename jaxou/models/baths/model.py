@@ -17,8 +17,8 @@ from jaxou.linalg import matrices as mx
 from jaxou.linalg.batched import matmul
 from jaxou.linalg.options import round_off
 from jaxou.models.baths.balance import Baths
-from jaxou.models.baths.entropy import is_nearly_uniform, near_equilibrium, visible_flows
-from jaxou.models.baths.flows import Conductances, for_each_bath, is_superposed
+from jaxou.models.baths.entropy import is_nearly_uniform
+from jaxou.models.baths.flows import is_superposed, superposed_covariance
 from jaxou.models.baths.heat import (
     OfTemperatures,
     Thermal,
@@ -32,10 +32,8 @@ from jaxou.process.definition.base import Constructor
 from jaxou.process.definition.construction import checked
 from jaxou.process.definition.pytree import derived, fill_padding
 from jaxou.process.observables.dissipation import entropy_production
-from jaxou.process.observables.problem import Problem
 from jaxou.process.observables.stationary import covariance, spin_strengths
 from jaxou.stationary.options import Quantity
-from jaxou.stationary.primitive import ProcessArrays, solve_stationary
 from jaxou.transforms.isolation import isolated
 from jaxou.transforms.promotion import program, standard_promotion
 from jaxou.transforms.tiling import any_item
@@ -44,7 +42,8 @@ AXES = {"stiffness": "nn", "coupling": "bn", "T": "b", "reversible": "nn", "pari
 """Which of each parameter's axes run over the variables, and which over the baths."""
 
 
-_FAR = "far from equilibrium"
+FAR = "far from equilibrium"
+"""The layout of a process whose temperatures are known to be far from uniform."""
 _SUPERPOSED = (
     heat_currents,
     bath_entropy_production,
@@ -173,14 +172,14 @@ class BathSystem(SharingProcess, Thermal):
         return is_listed and method == "auto" and self._profiles > self._bath_count + 1
 
     def _operand(self, observable: object, method: str) -> Self:
-        known = [x for x in (*_SUPERPOSED, heat_covariance) if x is observable]
-        if known and self._takes_padding and self._superposes(known[0].name, method):
+        known = [x.name for x in (*_SUPERPOSED, heat_covariance) if id(x) == id(observable)]
+        if known and self._takes_padding and self._superposes(known[0], method):
             return self._twin
         # The second formula for Φ takes a second to compile, so it is left out where that is safe.
         if observable is entropy_production and isinstance(T := self.T, Array):
             is_known = not isinstance(T, jax.core.Tracer) and T.is_fully_addressable
             if is_known and not is_nearly_uniform(np.asarray(T)).any():
-                return self._with_layout(_FAR)
+                return self._with_layout(FAR)
         return self
 
     def _workspace(self, observable: str, method: str) -> int:
@@ -240,7 +239,7 @@ class BathSystem(SharingProcess, Thermal):
 
         baths = self._baths()
         if quantity == Quantity.COVARIANCE and is_superposed(baths, method):
-            solution = _superposed_covariance(baths, self._n)
+            solution = superposed_covariance(baths, self._n)
             solution = self._unless(solution.status != 0, solution, each)
         else:
             solution = self._item_by_item(each)
@@ -277,41 +276,6 @@ class BathSystem(SharingProcess, Thermal):
         widths = [(0, 0)] * len(self.batch_shape) + [(0, count - self._bath_count)]
         T, coupling = jnp.pad(self.T, widths, "edge"), jnp.pad(self.coupling, [*widths, (0, 0)])
         return self._replace(self.N, self._restriction, T=T, coupling=coupling)
-
-
-@entropy_production.shortcut(BathSystem)
-def bath_system_entropy_production(p: Problem[BathSystem]) -> Array:
-    def each(process: BathSystem) -> Solution:
-        dense = process._solve(Quantity.ENTROPY, "auto")
-        is_far = p.process._layout == _FAR
-        return dense if is_far else near_equilibrium(process._baths(), process._n, dense)
-
-    baths = p.process._baths()
-    has_spare_baths = isinstance(p.n, int) and p.process._bath_count > p.n
-    if has_spare_baths or not is_superposed(baths, p.method):
-        return p.accept(p.process._item_by_item(each))
-    p.require(p.process._validity_of_baths())
-    solve, others, least = visible_flows(baths, p.n)
-    flows = Conductances.of(solve, baths, *others).at(baths.T)
-    solution = flows.entropy_production(baths.T)
-    if least is None:
-        return p.accept(solution)
-    failed = (flows.status != 0) | flows.cancelled | (flows.entropy < least)
-    return p.accept(p.process._unless(failed & (p.status == 0), solution, each))
-
-
-def _superposed_covariance(baths: Baths, n: int | Array) -> Solution:
-    """S = Σ T_b S_b. Its terms are all positive, so each entry keeps its accuracy."""
-
-    def solve(one: Baths) -> Solution:
-        B, D = matmul(one.kinetic, one.K), matmul(one.C.mT, one.T[..., None] * one.C)
-        system = ProcessArrays(fill_padding(B, n), fill_padding(D, n), one.parity)
-        return solve_stationary(Quantity.COVARIANCE, "auto", system)
-
-    each, *checks = for_each_bath(solve, baths)
-    S = jnp.einsum("...b,b...mn->...mn", baths.T, each, precision=lax.Precision.HIGHEST)
-    status, residual = (jnp.broadcast_to(x.max(axis=0), S.shape[:-2]) for x in checks)
-    return Solution(mx.symmetric_part(S), status, residual)
 
 
 @program()

@@ -93,9 +93,9 @@ def _from_modes(is_phi: bool, baths: Baths) -> _Laplacian | None:
     weights, shapes = np.linalg.eigh(2 * np.outer(root, root) / (rates[:, None] + rates.conj()))
     kept = weights > 8 * np.finfo(float).eps * weights[-1]
     out, into = C @ modes / root, np.linalg.solve(modes, K @ C.T)
-    G = sum(
-        w * abs(out * h @ into) ** 2 for w, h in zip(weights[kept], shapes.T[kept], strict=True)
-    )
+    G = np.zeros((len(C), len(C)))
+    for weight, shape in zip(weights[kept], shapes.T[kept], strict=True):
+        G += weight * abs(out * shape @ into) ** 2
 
     emitted, has_potential = (C @ K * C).sum(axis=1), np.array_equal(K, K.T)
     uniform, power = ((G.sum(axis) - emitted) * (not has_potential) for axis in (1, 0))
