@@ -73,8 +73,8 @@ def against_slsqp(every: int = 1, clock: Callable[[], float] = time.perf_counter
     if not front.converged.all() or excess.max() > 1e-9:
         raise AssertionError(f"{front}\nis worse than SciPy's by {excess}")
     note = (
-        f"{seconds:.1f} s, after {first - seconds:.1f} s to compile; SciPy {looped:.0f} s, to "
-        f"times that are longer by {-excess.max():.0e} to {-excess.min():.0e}"
+        f"{seconds:.1f} s, after {first - seconds:.1f} s to compile; SciPy {looped:.0f} s. Our "
+        f"values over its, less 1: {excess.min():.0e} to {excess.max():.0e}"
     )
     return {"value": looped / seconds, "unit": "× SciPy's speed", "note": note}
 

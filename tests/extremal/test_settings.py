@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxou import OUProcess, RLNetwork, extremal_profile
+from jaxou import OUProcess, RLNetwork, SpinRing, extremal_profile, optimize
 
 
 @pytest.fixture(autouse=True)
@@ -28,6 +28,19 @@ def test_a_network():
 def test_fixed_moments(goal):
     result = extremal_profile(RLNetwork, [1, 2, 3, 4], goal, bounds=(1, 9), mean=3, std=1)
     assert (result.T.mean(), result.T.std()) == pytest.approx((3, 1))
+
+
+@pytest.mark.slow
+def test_other_parameters_with_unstable_trials():
+    constraints = {"spectral_gap": (0.2, None)}
+    result = optimize(
+        lambda K: SpinRing(4, K, 1),
+        {"K": 0.1},
+        "entropy_production",
+        "max",
+        constraints=constraints,
+    )
+    assert result.value == pytest.approx(8 * 0.4**2)
 
 
 @pytest.mark.slow

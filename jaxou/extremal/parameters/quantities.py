@@ -86,7 +86,8 @@ class Quantities:
         raise SolveError(f"no valid start was found near the one given, where {message}", status)
 
     def _run(self, v: np.ndarray) -> list[np.ndarray]:
-        return in_batches(self._program, self._rows, v)
+        with jax.disable_jit(False):
+            return in_batches(self._program, self._rows, v)
 
     def _at(self, v: Array) -> tuple[Array, ...]:
         # Each quantity has its own backward pass. The compiler shares what they have in common.
