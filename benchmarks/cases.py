@@ -64,6 +64,7 @@ CASES = [
         for N, draws in [(2, 10**7), (8, 10**6), (32, 10**5)]
     ),
     Case("disorder average of a NumPy model, N = 8", "averages.disorder", (8, 20_000, True)),
+    Case("memory of an average over 10⁶ draws", "averages.memory", (10**6,), (2,)),
     Case("memory of an average over 10⁸ draws", "averages.memory", (10**8,), (2,)),
     Case("Φ and heat, 20,000 profiles, N = 24", "baths.profiles", (), BOTH),
     Case("heat of a 32 × 32 crystal", "baths.heat_against_phi", (), (2,)),

@@ -180,7 +180,8 @@ def _with_gradient_jvp(
 
     def slopes(matrices: list[Array], parity: Array | None) -> tuple[list[Array], Array]:
         def of_matrices(matrices: list[Array]) -> tuple[Array, Array]:
-            return phi(ProcessArrays(*matrices[:2], parity, *matrices[2:]))
+            B, D, *A = matrices
+            return phi(ProcessArrays(B, D, parity, A[0] if A else None))
 
         return jax.grad(of_matrices, has_aux=True)(matrices)
 

@@ -37,28 +37,28 @@ class Wide(NamedTuple):
         return Wide.of(self.high).plus(self.low)
 
 
-class _Triple(NamedTuple):
+class _Wider(NamedTuple):
     """The same as `Wide`, in three times the working precision."""
 
     high: Array
     low: Wide
 
     @classmethod
-    def of(cls, x: Array) -> "_Triple":
+    def of(cls, x: Array) -> "_Wider":
         return cls(x, Wide.of(jnp.zeros_like(x)))
 
-    def plus(self, x: Array) -> "_Triple":
+    def plus(self, x: Array) -> "_Wider":
         high, lost = Wide.of(self.high).plus(x)
-        return _Triple(high, self.low.plus(lost))
+        return _Wider(high, self.low.plus(lost))
 
-    def plus_small(self, x: Array) -> "_Triple":
-        return _Triple(self.high, self.low.plus(x))
+    def plus_small(self, x: Array) -> "_Wider":
+        return _Wider(self.high, self.low.plus(x))
 
     def rounded(self) -> Array:
         return (self.high + self.low.high) + self.low.low
 
 
-Sum = TypeVar("Sum", Wide, _Triple)
+Sum = TypeVar("Sum", Wide, _Wider)
 
 
 def residual(operator: Operator, q: Array, x: Wide) -> Array:
@@ -68,8 +68,8 @@ def residual(operator: Operator, q: Array, x: Wide) -> Array:
     by 1e20 and more, although its entries determine x well.
     """
     if operator.options.discrete:
-        half = subtract_products(_Triple.of(jnp.zeros_like(q)), [operator.a] * 2, [*x])
-        rest = _Triple.of(q).plus(-x.high).plus(-x.low)
+        half = subtract_products(_Wider.of(jnp.zeros_like(q)), [operator.a] * 2, [*x])
+        rest = _Wider.of(q).plus(-x.high).plus(-x.low)
         return subtract_products(rest, [half.high, *half.low], [operator.b] * 3).rounded()
     total = subtract_products(Wide.of(q), [operator.a, x.high], [x.high, operator.b])
     return total.rounded() - operator(x.low)

@@ -139,7 +139,7 @@ def _solve_balance_jvp(
     return solution, still._replace(Z=Wide(dZ, still.Z.low), X=Wide(dX + turning, still.X.low))
 
 
-class _Pass(NamedTuple):
+class _Refinement(NamedTuple):
     """The state of the refinement."""
 
     passes: Array
@@ -166,7 +166,7 @@ def _refine(
     rates = (matmul(abs(C), abs(K)) * abs(C)).sum(axis=-1)
     drive = abs(Z.high * rows).sum(axis=-1)
 
-    def advance(state: _Pass) -> _Pass:
+    def advance(state: _Refinement) -> _Refinement:
         (Z, X, _, status, residual), V, is_first = state.solution, state.V, state.passes == 0
         flow = product(C.mT, Z)
         flow = flow if J is None else product(J.mT if transposed else J, V, flow)
@@ -190,14 +190,14 @@ def _refine(
         unsettled = error > round_off(K.dtype) * abs((Z.high * rows).sum(axis=-1)) + noise
         running = (found.status == 0) & (is_first | unsettled.any(axis=-1))
         solution = Balance(Z, X, noise, status, jnp.where(is_first, found.residual, residual))
-        return _Pass(state.passes + 1, solution, V, error, running)
+        return _Refinement(state.passes + 1, solution, V, error, running)
 
-    def is_running(state: _Pass) -> Array:
+    def is_running(state: _Refinement) -> Array:
         return state.running.any() & (state.passes < _MOST_PASSES)
 
     zero = jnp.zeros(K.shape[:-2], K.dtype)
     start = Balance(Z, X, drive, zero.astype(jnp.int8), zero)
-    first = varying_like(_Pass(jnp.array(0), start, X, drive, zero == 0), (baths, Z, source))
+    first = varying_like(_Refinement(jnp.array(0), start, X, drive, zero == 0), (baths, Z, source))
     _, solution, _, error, _ = lax.while_loop(is_running, advance, first)
     heat = (solution.Z.high * rows).sum(axis=-1)
     sharp = error <= Accuracy.of(K).promised * abs(heat) + solution.noise / eps**0.25

@@ -30,14 +30,14 @@ from jaxou.process.observables.thermodynamics.accuracy import (
 from jaxou.stationary.options import Quantity
 
 
-class Current(NamedTuple):
+class LinearCurrent(NamedTuple):
     """The current ∫ (W x) · (V x dt + √(2D) dW), in Itô's sense."""
 
     W: Array
     V: Array
 
     @classmethod
-    def of(cls, p: Problem, weights: Array | None) -> "Current":
+    def of(cls, p: Problem, weights: Array | None) -> "LinearCurrent":
         """The current with these weights, or else the entropy produced."""
         if weights is not None:
             return cls(mx.antisymmetric_part(weights), -p.B)
@@ -91,12 +91,12 @@ def current_variance(p: Problem, weights: Weights | None = None) -> Array:
     antisymmetric part of the weights W. By default the current is the entropy produced.
     """
     S = covariance(p)
-    value, error = variance_with_error(p, Current.of(p, weights), S)
+    value, error = variance_with_error(p, LinearCurrent.of(p, weights), S)
     require_accuracy(p, error, value)
     return value
 
 
-def variance_with_error(p: Problem, current: Current, S: Array) -> tuple[Array, Array]:
+def variance_with_error(p: Problem, current: LinearCurrent, S: Array) -> tuple[Array, Array]:
     """The variance of a current, and an estimate of its round-off.
 
     Up to its mean and a function of the end points, the current is ∫ (R x) · √(2D) dW.

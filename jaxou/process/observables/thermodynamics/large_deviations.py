@@ -2,7 +2,7 @@
 
 The paths that dominate ⟨exp(k J)⟩ are those of a tilted process, with the friction B + 2 D Z. Here
 Z = X − k W, and X solves the Riccati equation Bᵀ X + X B + 2 Zᵀ D Z = −2k U, with W and U as in
-`Current`. Then λ(k) = −tr(D X), which also equals k · mean + tr(Zᵀ D Z S). The first form cancels
+`LinearCurrent`. Then λ(k) = −tr(D X), which also equals k · mean + tr(Zᵀ D Z S). The first form cancels
 near equilibrium and at small k, and the second far from equilibrium, so the better one is taken.
 """
 
@@ -27,7 +27,7 @@ from jaxou.process.observables.thermodynamics.accuracy import (
     require_accuracy,
 )
 from jaxou.process.observables.thermodynamics.currents import (
-    Current,
+    LinearCurrent,
     current_mean,
     variance_with_error,
 )
@@ -57,12 +57,12 @@ class _Fluctuations(NamedTuple):
     B: Array
     D: Array
     S: Array
-    current: Current
+    current: LinearCurrent
     mean: Array
 
     @classmethod
     def of(cls, p: Problem, weights: Array | None) -> "_Fluctuations":
-        return cls(p.B, p.D, covariance(p), Current.of(p, weights), current_mean(p, weights))
+        return cls(p.B, p.D, covariance(p), LinearCurrent.of(p, weights), current_mean(p, weights))
 
     def solve(self, p: Problem, k: Array, penalty: Array | float = 0.0) -> Solution:
         """Solve the Riccati equation, with a matrix `penalty` taken off k U."""
