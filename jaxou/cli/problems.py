@@ -23,7 +23,7 @@ from jaxou.sweeping.plan.calls import ModelFunction, accepts, constructor_of, na
 _OF_PARAMETERS = "start", "bounds", "constraints", "symmetric"
 
 
-class Task(NamedTuple):
+class ReadySearch(NamedTuple):
     """A search that has been checked, and is ready to run."""
 
     description: dict[str, Any]
@@ -46,15 +46,17 @@ class OptimizeSpec(Spec):
     constraints: dict[str, Any] | None = None
     symmetric: list[str] | None = None
 
-    def problem(self) -> Task:
+    def problem(self) -> ReadySearch:
         """Check what the spec asks for."""
         options = SearchOptions(self.goal, None, self.starts, self.seed, self.max_steps)
         task = self._over_temperatures if self.start is None else self._over_parameters
         description, run = task(options)
         code = {"model file": self._user.digest} if self._user else {}
-        return Task(self.model_dump(exclude={"grid", *_OF_PARAMETERS}) | description | code, run)
+        return ReadySearch(
+            self.model_dump(exclude={"grid", *_OF_PARAMETERS}) | description | code, run
+        )
 
-    def _over_temperatures(self, options: SearchOptions) -> Task:
+    def _over_temperatures(self, options: SearchOptions) -> ReadySearch:
         if self.bounds is not None:
             raise ValueError("bounds needs [start]. Give lower and upper under [grid].")
         if self.constraints or self.symmetric or self.model in ("SpinRing", "SpinChain"):
@@ -71,9 +73,9 @@ class OptimizeSpec(Spec):
             result = family.solve_point(objectives, point, self.pinned, options)
             return result.to_dataset(), repr(result)
 
-        return Task(identity.describe_grid(grid), run)
+        return ReadySearch(identity.describe_grid(grid), run)
 
-    def _over_parameters(self, options: SearchOptions) -> Task:
+    def _over_parameters(self, options: SearchOptions) -> ReadySearch:
         if self.pinned:
             raise ValueError("pinned is for temperature profiles; with [start], give equal bounds")
         if not isinstance(self.bounds, dict | None):
@@ -102,7 +104,9 @@ class OptimizeSpec(Spec):
             result = search.search(partial(model, **fixed), unknowns, objective, limits, options)
             return result.to_dataset(), repr(result)
 
-        return Task({name: repr(getattr(self, name)) for name in ("grid", *_OF_PARAMETERS)}, run)
+        return ReadySearch(
+            {name: repr(getattr(self, name)) for name in ("grid", *_OF_PARAMETERS)}, run
+        )
 
     def _arguments(self, model: ModelFunction, table: str) -> dict[str, Any]:
         """The values in one table, of which each is one argument of the model."""

@@ -19,13 +19,13 @@ _NUMERICAL = Status.ILL_CONDITIONED, Status.NOT_CONVERGED, Status.OVERFLOW
 """These causes say that the solver has reached its limits, and not that the model has."""
 
 
-class Verdict(NamedTuple):
+class Judgement(NamedTuple):
     status: Status
     message: str
     residual: float
 
 
-def judge(terrain: Terrain, points: Position, name: str) -> list[Verdict]:
+def judge(terrain: Terrain, points: Position, name: str) -> list[Judgement]:
     """The verdict on each feasible point, for an objective of this name."""
     size = terrain.size(points)
     found = curvature.examine(terrain.region, terrain.sign, points, size)
@@ -36,7 +36,7 @@ def judge(terrain: Terrain, points: Position, name: str) -> list[Verdict]:
     residuals = abs(points.reduced).max(axis=1) / size
     found = found._replace(drift=found.drift / size)
     return [
-        Verdict(*_outcome(terrain, points, i, take(found, i), residual, name), residual)
+        Judgement(*_outcome(terrain, points, i, take(found, i), residual, name), residual)
         for i, residual in enumerate(residuals.tolist())
     ]
 
@@ -111,7 +111,7 @@ def _ahead(terrain: Terrain, points: Position, i: int) -> tuple[Status, bool]:
     return cause, bool(((turned[:-1] > 0.1) & (turned[1:] < 3 * turned[:-1])).any())
 
 
-def infeasible(terrain: Terrain, point: Position, names: Sequence[str]) -> Verdict:
+def infeasible(terrain: Terrain, point: Position, names: Sequence[str]) -> Judgement:
     """The verdict on the point that came nearest to the constraints without meeting them."""
     region = terrain.region
     low, high = region.limits.lower[point.problem], region.limits.upper[point.problem]
@@ -126,4 +126,4 @@ def infeasible(terrain: Terrain, point: Position, names: Sequence[str]) -> Verdi
         reason = (
             f"the lower limit of {spoken(names[1 + (low > high).argmax()])} is above its upper one"
         )
-    return Verdict(Status.INFEASIBLE, f"the constraints cannot be met: {reason}", np.nan)
+    return Judgement(Status.INFEASIBLE, f"the constraints cannot be met: {reason}", np.nan)

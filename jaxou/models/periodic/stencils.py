@@ -17,7 +17,7 @@ Offset = tuple[int, ...]
 Stencil = Mapping[Any, ArrayLike] | ArrayLike
 
 
-class Layout(NamedTuple):
+class Geometry(NamedTuple):
     """What is fixed about a lattice when it is compiled."""
 
     shape: tuple[int, ...]
@@ -32,7 +32,7 @@ class Layout(NamedTuple):
 
 def checked(
     shape: Any, B: Stencil, D: Stencil, parity: ArrayLike | None
-) -> tuple[Layout, dict[str, Array]]:
+) -> tuple[Geometry, dict[str, Array]]:
     """Return the layout, the parity, and each stencil as an array of shape (..., offsets, m, m)."""
     lengths = shape if isinstance(shape, tuple | list) or np.ndim(shape) else [shape]
     if not (shape := tuple(as_size("each length in shape", length) for length in lengths)):
@@ -58,7 +58,7 @@ def checked(
     block = (m, m) if m > 1 or any(x.ndim > 1 for x in arrays.values()) else ()
     uniform = all(x.ndim < 2 and not any(offsets[k]) for k, x in arrays.items() if k[0] == "D")
     stencils |= signs
-    layout = Layout(shape, block, places["B"], places["D"], may_conserve=not uniform)
+    layout = Geometry(shape, block, places["B"], places["D"], may_conserve=not uniform)
     return layout, dict(zip(stencils, as_arrays(stencils), strict=True))
 
 

@@ -2,8 +2,9 @@
 
 The paths that dominate ⟨exp(k J)⟩ are those of a tilted process, with the friction B + 2 D Z. Here
 Z = X − k W, and X solves the Riccati equation Bᵀ X + X B + 2 Zᵀ D Z = −2k U, with W and U as in
-`LinearCurrent`. Then λ(k) = −tr(D X), which also equals k · mean + tr(Zᵀ D Z S). The first form cancels
-near equilibrium and at small k, and the second far from equilibrium, so the better one is taken.
+`LinearCurrent`. Then λ(k) = −tr(D X), which also equals k · mean + tr(Zᵀ D Z S). The first form
+cancels near equilibrium and at small k, and the second far from equilibrium, so the better one is
+taken.
 """
 
 from collections.abc import Callable
