@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 
+import jax
 from jax import Array, lax
 
 SWITCHES: list[Callable[[bool], object]] = []
@@ -23,16 +24,29 @@ def wait_for(result: Array) -> None:
     try:
         result.block_until_ready()
     except KeyboardInterrupt:
-        stop_kernels()
+        stop_kernels(result)
         raise
 
 
-def stop_kernels() -> None:
-    """Make the running kernels fail, and those that their programs are about to start."""
+def stop_kernels(abandoned: Array | None = None) -> None:
+    """Make the running kernels fail, and those that start in the next moment.
+
+    That moment lasts up to a second while an abandoned result has yet to reach its kernel.
+    """
     try:
         for switch in SWITCHES:
             switch(True)
-        time.sleep(0.1)
+        for _ in range(10):
+            time.sleep(0.1)
+            if abandoned is None or not SWITCHES or _has_ended(abandoned):
+                break
     finally:
         for switch in SWITCHES:
             switch(False)
+
+
+def _has_ended(result: Array) -> bool:
+    try:
+        return result.is_ready()
+    except jax.errors.JaxRuntimeError:
+        return True

@@ -186,7 +186,7 @@ assert max(crowds) == 1
     "call",
     [
         'large.entropy_production(method="kronecker")',
-        'jaxou.solve_lyapunov(large.B, large.D, method="kronecker", full_output=True)',
+        'jaxou.solve_lyapunov(B, D, method="kronecker", full_output=True)',
     ],
 )
 def test_ctrl_c_stops_a_large_batch_and_leaves_the_solver_usable(call):
@@ -197,11 +197,12 @@ faulthandler.dump_traceback_later(120, exit=True)
 import jax, numpy as np, jaxou
 signal.signal(signal.SIGINT, signal.default_int_handler)
 large = jaxou.SpinChain(70, np.linspace(0.1, 0.4, 1000), 0.5)
+B, D = jax.block_until_ready((large.B, large.D))
 wait = jaxou.base.interrupts.wait_for
 
 def interrupted(result):
     jaxou.base.interrupts.wait_for, interrupted.result = wait, result
-    threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
+    threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     wait(result)
 
 jaxou.base.interrupts.wait_for = interrupted
