@@ -157,7 +157,7 @@ def test_a_second_search_sees_what_has_changed_and_else_compiles_nothing(monkeyp
     [
         ({"start": [0.1, 0.2]}, TypeError, "start must map"),
         ({"start": {"K": np.inf, "V": 0}}, ValueError, "must be finite"),
-        ({"start": {"K": [0.1, 0.2], "V": 0}}, TypeError, "one process"),
+        ({"start": {"K": [0.1, 0.2], "V": 0}}, TypeError, "one process, not a batch"),
         ({"start": {"K": 5, "V": 0}, "bounds": {"K": (1, 9)}}, SolveError, "no valid start.*stat"),
         ({"bounds": {"k": (0, 1)}}, ValueError, "Did you mean 'K'"),
         ({"bounds": {"K": 1}}, ValueError, r"\(lower, upper\)"),

@@ -84,6 +84,7 @@ PROBLEMS = {
         [lambda a, b: a**2 + b**2 - 2, lambda a, b: (a**2 + b**2) ** 2 - 4],
         [lambda a, b: 2 - a**2 - b**2],
     ),
+    "a plateau that is reached": (1, lambda a, b: 1 + jnp.maximum(1 - a, 0) ** 2 + b**2, [0, 1]),
     "a start ten decades too high": (
         2,
         lambda a, b: a / b + b / a + jnp.log(b / 1e-10) ** 2,
@@ -120,6 +121,8 @@ def test_the_known_minimum_is_reached(name):
         ),
         ((lambda a, b: 1e9 + abs(a - 0.3) + b**2, [1, 1]), Status.NOT_CONVERGED, "kink"),
         ((lambda a, b: jnp.exp(-a) + b**2, [1, 1]), Status.NOT_ATTAINED, r"x\[0\] → ∞"),
+        ((lambda a, b: 1 + jnp.exp(-a) + b**2, [0, 1]), Status.NOT_ATTAINED, r"x\[0\] → ∞"),
+        ((lambda a, b: a**2 + jnp.tanh(b), [1, 0]), Status.NOT_ATTAINED, r"x\[1\] → −∞"),
         ((lambda a, b: a, [1, 1], [lambda a, b: a + b - 1]), Status.NOT_ATTAINED, "unbounded"),
         (
             (lambda a, b: a, [1, 1], [lambda a, b: a + b - 1, lambda a, b: a + b - 2]),

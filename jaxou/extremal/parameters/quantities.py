@@ -72,8 +72,13 @@ class Quantities:
 
     def process(self, v: Any) -> OUProcess:
         process = self.model(**self.unknowns.parameters(v))
-        if not isinstance(process, OUProcess) or process.batch_shape:
+        if not isinstance(process, OUProcess):
             raise TypeError(f"the model must return one process, not {process!r:.60}")
+        if process.batch_shape:
+            raise TypeError(
+                f"the model must return one process, not a batch of shape {process.batch_shape}. "
+                "Only the limits of the constraints can be arrays of problems"
+            )
         return process
 
     def explain_start(self, status: Status) -> NoReturn:

@@ -15,6 +15,7 @@ from jaxou.extremal.request import spoken
 
 _FAR = 6  # in x beyond its scale, from where an unknown may be on its way to infinity
 _DISTANCES = 10.0 ** np.arange(-13, -1)
+_TAIL = np.r_[1, -np.arange(1, 64) / 60]  # one step outward, and many inward
 _NUMERICAL = Status.ILL_CONDITIONED, Status.NOT_CONVERGED, Status.OVERFLOW
 """These causes say that the solver has reached its limits, and not that the model has."""
 
@@ -53,7 +54,9 @@ def _outcome(
     word, trend = ("minimum", "falling") if terrain.sign > 0 else ("maximum", "growing")
     outward = region.outward(point)
     far = outward > _FAR
-    if found.settled and residual <= newton.STATIONARY:
+    if (fading := _fading(terrain, points, i, found.flat & (outward > 0) & ~far)).any():
+        far |= fading
+    elif found.settled and residual <= newton.STATIONARY:
         # An objective that decays exponentially to 0 gets flat before an unknown gets far.
         decay = -np.sign(point.x) * point.reduced / abs(point.value)
         far = (far | ((outward > 2) & (1 < decay) & (decay < 1e3))) & (found.flat | ~point.free)
@@ -95,6 +98,22 @@ def _outcome(
     return Status.NOT_CONVERGED, (
         f"the search stalled at a residual of {residual:.1e}, short of a {word}. {reason}"
     )
+
+
+def _fading(terrain: Terrain, points: Position, i: int, suspect: np.ndarray) -> np.ndarray:
+    """Which of these unknowns have run out along a tail like exp(−x), until round-off hid the rest.
+
+    Further out the loss is no worse. Further in it rises slowly, unlike at the rim of a plateau.
+    """
+    size = max(abs(points.value[i]), terrain.variation[points.problem[i]])
+    fading = suspect & (abs(points.gradient[i]) < 1e-9 * size)
+    for k in np.flatnonzero(fading):
+        steps = _TAIL[:, None] * np.clip(points.x[i], -5, 5) * np.eye(len(fading))[k]
+        near = terrain.step(take(points, np.full(len(steps), i)), steps)
+        rise = (near.loss - points.loss[i]) / size
+        in_tail = np.count_nonzero((rise > 1e-14) & (rise < 1e-7))
+        fading[k] = rise[0] < 1e-14 and in_tail >= 3 and (rise > 1e-7).any()
+    return fading
 
 
 def _ahead(terrain: Terrain, points: Position, i: int) -> tuple[Status, bool]:

@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -72,7 +73,7 @@ class Constraints:
         """Whether there are only pins and bounds, and no fixed mean or spread."""
         return self.mean is None and self.std is None
 
-    @property
+    @cached_property
     def scale(self) -> float:
         """A typical temperature."""
         typical = np.exp(np.log(np.clip(self.start, self.lower, self.upper)).mean())
