@@ -167,3 +167,19 @@ def test_failures_have_their_status():
 def test_weights_of_the_wrong_shape_are_named(weights):
     with pytest.raises(ValueError, match=r"weights must be a matrix of shape \(\.\.\., 2, 2\)"):
         TWO.current_mean(weights)
+
+
+@pytest.mark.slow
+def test_derivatives_of_the_mean_the_bound_and_the_best_weights_match_closed_forms():
+    def by_jaxou(w):
+        rotor = OUProcess(jnp.array([[1, w], [-w, 1]]), np.eye(2))
+        best = rotor.most_precise_current()[0, 1]
+        return jnp.array([rotor.current_mean(w * TURN), rotor.uncertainty_bound(w * TURN), best])
+
+    def exact(w):
+        return jnp.array([-2 * w**2, 2 * w**2 / (1 + w**2), -1 / (2 * w)])
+
+    def derivatives(function):
+        return jax.jit(lambda w: jax.jvp(jax.jacrev(function), (w,), (jnp.ones_like(w),)))(2.0)
+
+    close(derivatives(by_jaxou), derivatives(exact), 1e-12)
