@@ -91,10 +91,10 @@ def variables(result: xarray.Dataset) -> list[str]:
 def _with(result: xarray.Dataset, array: xarray.DataArray, name: str) -> tuple[xarray.Dataset, str]:
     """Add an array as a variable. Arithmetic keeps a name, which may then be another's."""
     name = str(array.name or name)
+    result = result.sel({k: x for k, x in array.coords.items() if k in result.indexes})
     if name in result and array.variable.equals(result[name].variable):
         return result, name
     name += "′" * (name in result.variables or name in array.coords)
-    result = result.sel({k: x for k, x in array.coords.items() if k in result.indexes})
     return result.assign({name: array}), name
 
 

@@ -289,6 +289,19 @@ def test_a_large_batch_of_rows(rng):
     np.testing.assert_allclose(phi[8:], (rates.imag**2 / rates.real).sum(axis=1)[8:], rtol=1e-13)
 
 
+@pytest.mark.parametrize(("across", "along"), [(1.3, 0.003), (1.1, 0.003)])
+def test_a_conserved_field_on_a_strip_whose_offsets_coincide(across, along):
+    L = {(0, 0): 2 * across + 2 * along, (1, 0): -across, (-1, 0): -across}
+    L |= {(0, 1): -along, (0, -1): -along}
+    np.testing.assert_allclose(Lattice((1, 6), L, L).spectral_gap(), along, rtol=1e-12)
+
+
+def test_the_structure_factor_of_swept_rings_is_real():
+    ds = jaxou.sweep(SpinRing, {"N": [3, 4], "K": 0.2, "V": 0.5}, observables="structure_factor")
+    assert ds.structure_factor.dtype == float
+    np.testing.assert_allclose(ds.structure_factor.sel(N=4), 1 / np.array([0.6, 1, 1.4, 1]))
+
+
 def test_the_ring_is_a_lattice():
     ring = SpinRing(6, 0.25, 0.5)
     same = Lattice(6, {0: 1, -1: -0.375, 1: -0.125}, 1)

@@ -36,6 +36,12 @@ def test_a_mean_has_a_band_of_its_standard_error(ax):
     np.testing.assert_allclose(widths, 2 * draws.std(1, ddof=1) / np.sqrt(3))
 
 
+def test_a_selection_from_a_mean_keeps_its_name_and_its_band(ax):
+    ds = sweep(rotor, {"g": G[1:], "w": W}, average="w")
+    plot.sweep(ds, ds.entropy_production.isel(g=[0, 1]), ax=ax)
+    assert (ax.get_ylabel(), len(ax.collections)) == (r"$\Phi$", 1)
+
+
 @pytest.mark.parametrize("form", ["assigned", "passed", "alone"])
 def test_failed_points_stay_grey_in_a_derived_variable(result, ax, form):
     total = result.spin_strengths.sum("row", skipna=form != "alone").sel(w=2)  # 0 where it failed

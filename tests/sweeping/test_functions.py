@@ -36,6 +36,11 @@ class Rotor(OUProcess):
         return self.B[0, 0]
 
 
+@jax.jit
+def noise():
+    return np.random.default_rng().normal()
+
+
 def test_numbers_arrays_and_complex_values_have_gradients_and_statuses():
     wanted = {
         "total": jax.jit(total),
@@ -62,6 +67,25 @@ def test_functions_are_named_and_take_arguments_from_the_grid():
     ds = sweep(rotor, {"g": 2.0, "w": 3.0, "n": [0, 1]}, observables=wanted)
     assert [*ds] == ["total", "observable", "observable_2", "entry", "status"]
     np.testing.assert_allclose(ds.to_dataarray()[:4], [[1, 1], [2, 2], [1, 1], [4, 6]])
+
+
+def test_a_tuple_is_an_array_and_an_argument_may_be_a_key():
+    keys = jax.random.split(jax.random.key(0), 3)
+    wanted = {"pair": lambda p, key: (jax.random.normal(key), p.N)}
+    ds = sweep(rotor, {"g": 1.0, "w": 3.0, "key": keys}, observables=wanted)
+    np.testing.assert_allclose(ds.pair, [[jax.random.normal(key), 2] for key in keys], rtol=1e-14)
+    with pytest.raises(TypeError, match="K must hold numbers"):
+        sweep(SpinChain, {"N": 3, "K": keys, "V": 0.5})
+
+
+def test_a_store_notices_a_changed_power_that_no_probed_value_shows(tmp_path):
+    def run(power):
+        wanted = {"f": lambda p: jnp.where(p.B[0, 0] > 5, p.B[0, 0] ** power, 0)}
+        sweep(rotor, {"g": [1.0, 2], "w": 3.0}, observables=wanted, store=tmp_path / "a.zarr")
+
+    run(2)
+    with pytest.raises(ValueError, match="an observable has changed, f"):
+        run(3)
 
 
 def test_an_array_may_grow_with_the_size():
@@ -110,6 +134,7 @@ def test_a_store_notices_a_changed_function(tmp_path):
         (lambda: 1, "must take a process"),
         (lambda p, t: t, "needs t in the grid"),
         (lambda p: np.random.default_rng().normal() * p.B, "draws random numbers"),
+        (jax.jit(lambda p: noise() * p.B), "draws random numbers"),
         ([total, {"total": "covariance"}], "two are called total"),
         ({"../up": total}, "cannot be called '../up'"),
         ({"status": total}, "cannot be called status"),

@@ -31,6 +31,7 @@ def sources():
         "method": lambda: normal(),
         "python": lambda: random.random(),
         "fresh": lambda: np.random.default_rng().normal(),
+        "jit": jax.jit(lambda: modern.normal()),
         "iterator": lambda: float(next(counter)),
     }
 
@@ -104,6 +105,13 @@ def test_keys_as_an_axis(form, tmp_path):
     np.testing.assert_allclose(ds.entropy_production, 2 * jax.vmap(jax.random.normal)(keys) ** 2)
     with pytest.raises(ValueError, match="some values of key differ"):
         run(keys[::-1])
+
+
+def test_seeds_of_64_bits():
+    seeds = np.array([1, 2**63 + 5], np.uint64)
+    ds = sweep(lambda seed: rotor(np.random.default_rng(seed).normal()), {"seed": seeds})
+    w = np.array([np.random.default_rng(seed).normal() for seed in seeds])
+    np.testing.assert_allclose(ds.entropy_production, 2 * w**2, rtol=1e-13)
 
 
 def test_a_key_that_the_model_keeps_is_refused():

@@ -1,6 +1,6 @@
 """`CyclicProcess`: a lattice of one dimension and one component, given by whole rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -43,10 +43,13 @@ class CyclicProcess(Lattice):
         return [nearest_image([n], self.shape) for n in (1, 2)], self.N <= 5
 
     def _entries(self, name: str, offsets: Sequence[Offset]) -> Array:
-        return self._row(name)[..., np.ravel(offsets)]
+        entries, places = self._row(name), np.ravel(offsets)
+        # The site opposite is reached both ways round.
+        return jnp.where(2 * abs(places) == self.N, entries[..., places] / 2, entries[..., places])
 
-    def _row(self, name: str) -> Array:
-        return self._arrays[f"{name}_row"][..., None, None, :]
+    def _row(self, name: str, without: Collection[Offset] = ()) -> Array:
+        row = self._arrays[f"{name}_row"][..., None, None, :]
+        return row.at[..., np.ravel([*without])].set(0) if without else row
 
     def _padded(self, N: int) -> Self:
         widths = [(0, 0)] * len(self.batch_shape) + [(0, N - self.N)]

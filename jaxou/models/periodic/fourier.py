@@ -52,14 +52,13 @@ class Transform(NamedTuple):
     def of(cls, zone: Zone, offsets: np.ndarray, near: Array, far: Array | None) -> "Transform":
         """`near` has the entries at 0, the offsets and their opposites, and `far` at all sites."""
         on_site, forward, back = jnp.split(near, [1, 1 + len(offsets)], axis=-1)
-        once = np.where((2 * offsets % zone.shape).any(axis=-1), 1, 0.5).astype(near.dtype)
-        parts = Wide.of(jnp.stack([forward * once] * 2)).plus(jnp.stack([back, -back]) * once)
+        parts = Wide.of(jnp.stack([forward] * 2)).plus(jnp.stack([back, -back]))
         fixed = lax.stop_gradient(parts)
         on_site = on_site[..., 0]
         ones = Wide.of(jnp.ones((len(offsets), 1), near.dtype))
         total = Wide(*(x[0, ..., 0] for x in _product(fixed, ones))).plus(on_site)
         plain, size = on_site + parts.high[0].sum(axis=-1), abs(on_site)
-        size += ((abs(forward) + abs(back)) * once).sum(axis=-1)
+        size += (abs(forward) + abs(back)).sum(axis=-1)
         far_error = jnp.zeros_like(parts.high, shape=(2, *size.shape))
         if far is not None:
             # The odd part is transformed alone, so that it keeps its accuracy near equilibrium.

@@ -1,7 +1,7 @@
 """`Lattice`: a process that is invariant under the translations of a periodic lattice."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import ClassVar, TypeVar
 
@@ -17,7 +17,7 @@ from jaxou.models.base import Model
 from jaxou.models.periodic import diagnosis, observables, stencils
 from jaxou.models.periodic.fourier import Transform
 from jaxou.models.periodic.modes import BlockModes, Modes, ScalarModes, as_complex, uniform_laws
-from jaxou.models.periodic.stencils import Offset, Stencil, nearest_image
+from jaxou.models.periodic.stencils import Offset, Stencil
 from jaxou.models.periodic.zone import Zone
 from jaxou.process.definition.base import dense_workspace
 from jaxou.process.definition.pytree import derived, fill_padding
@@ -150,19 +150,18 @@ class Lattice(Model):
         blocks = self._arrays[f"{name}_stencil"].take(wanted, -3, mode="fill", fill_value=0)
         return jnp.moveaxis(blocks, -3, -1)
 
-    def _row(self, name: str) -> Array:
-        """The blocks of B or D at every offset, of shape (..., m, m, sites)."""
+    def _row(self, name: str, without: Collection[Offset] = ()) -> Array:
+        """The blocks of B or D at every offset but those named, of shape (..., m, m, sites)."""
         blocks, zone = jnp.moveaxis(self._arrays[f"{name}_stencil"], -3, -1), self._zone
-        places = np.ravel_multi_index(np.transpose(getattr(self._layout, name)), zone.shape, "wrap")
-        return (
-            jnp.zeros_like(blocks, shape=(*blocks.shape[:-1], zone.sites))
-            .at[..., places]
-            .set(blocks)
-        )
+        offsets = getattr(self._layout, name)
+        places = np.ravel_multi_index(np.transpose(offsets), zone.shape, "wrap")
+        kept = np.flatnonzero([offset not in without for offset in offsets])
+        row = jnp.zeros_like(blocks, shape=(*blocks.shape[:-1], zone.sites))
+        return row.at[..., places[kept]].add(blocks[..., kept])
 
     def _transform(self) -> Transform:
         shape, (offsets, complete) = self.shape, self._offsets()
-        opposite = {x: nearest_image([-n for n in x], shape) for x in offsets}
+        opposite = {x: tuple(-n for n in x) for x in offsets}
         pairs = {max(x, y): min(x, y) for x, y in opposite.items() if any(x)}
         # The products k·δ have to fit into 32 bits.
         near = [x for x in pairs if (np.abs(x) * shape).max() < 2**31]
@@ -171,8 +170,7 @@ class Lattice(Model):
         listed = [(0,) * len(shape), *near, *map(pairs.__getitem__, near)]
         entries, far = jnp.stack([self._entries(name, listed) for name in "BD"], axis=-4), None
         if not complete or len(near) < len(pairs):
-            places = np.ravel_multi_index(np.transpose(listed), shape, "wrap")
-            far = jnp.stack([self._row(name) for name in "BD"], axis=-4).at[..., places].set(0)
+            far = jnp.stack([self._row(name, {*listed}) for name in "BD"], axis=-4)
         return Transform.of(
             self._zone, np.array(near, np.int32).reshape(-1, len(shape)), entries, far
         )

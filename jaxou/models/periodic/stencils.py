@@ -16,6 +16,9 @@ from jaxou.transforms.promotion import standard_promotion
 Offset = tuple[int, ...]
 Stencil = Mapping[Any, ArrayLike] | ArrayLike
 
+_SHORT = 8
+"""Offsets up to this stay apart if they reach one site, since the sum of their entries may cancel."""
+
 
 class Geometry(NamedTuple):
     """What is fixed about a lattice when it is compiled."""
@@ -24,7 +27,7 @@ class Geometry(NamedTuple):
     block: tuple[int, ...]
     """(m, m), or () if the stencils were given as numbers."""
     B: tuple[Offset, ...]
-    """The offsets of the entries of B, each taken to its nearest periodic image."""
+    """The offsets of the entries of B. On a short axis, several may reach the same site."""
     D: tuple[Offset, ...]
     may_conserve: bool
     """False if D is one number at the offset 0, since then all modes have the same noise."""
@@ -70,7 +73,8 @@ def nearest_image(offset: Any, shape: tuple[int, ...]) -> Offset:
 def _offset(name: str, key: Any, shape: tuple[int, ...]) -> Offset:
     try:
         offset = [*map(operator.index, key if isinstance(key, tuple) else (key,))]
-        return nearest_image([0] * len(shape) if offset == [0] else offset, shape)
+        image = nearest_image([0] * len(shape) if offset == [0] else offset, shape)
+        return tuple(offset) if 0 < max(map(abs, offset)) <= _SHORT else image
     except (TypeError, ValueError):
         example = (1, *[0] * (len(shape) - 1)) if len(shape) > 1 else 1
         raise ValueError(
@@ -107,7 +111,7 @@ def _components(entries: Mapping[str, Array], parity: Array | None) -> int:
 
 @standard_promotion
 def _stacked(terms: list[tuple[Offset, Array]], m: int) -> tuple[tuple[Offset, ...], Array]:
-    """The distinct offsets in order, and their blocks. Entries that reach the same site add up."""
+    """The distinct offsets in order, and their blocks. Entries at the same offset add up."""
     blocks: dict[Offset, Array] = {}
     for offset, x in terms:
         x = x if x.ndim > 1 else x[..., None, None]

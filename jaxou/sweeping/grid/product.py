@@ -17,6 +17,7 @@ from jaxou.sweeping.grid.parameters import (
     Parameter,
     Profiles,
     Tabulated,
+    is_key,
     keys_or_text,
     numbers_or_profiles,
 )
@@ -66,6 +67,10 @@ class Grid:
                 if name in averaged and (seeds := long_range(value)):
                     other = Tabulated(seeds, {name: seeds})
                 elif name not in (*floating, *arguments, *ranks):
+                    other = keys_or_text(name, value)
+                elif is_key(value.values if listed else value):
+                    if name in floating or ranks.get(name):
+                        raise TypeError(f"{name} must hold numbers, and not random keys")
                     other = keys_or_text(name, value)
                 self.parameters[name] = other or numbers_or_profiles(
                     name, value, ranks.get(name, 0)
@@ -118,7 +123,7 @@ class Grid:
             values = parameter.take(index, N)
             if values.dtype.kind == "f" or name in self._floating:
                 values = values.astype(self.dtype, copy=False)
-            elif values.dtype.kind in "iu":  # narrow integers would wrap around in a model
+            elif values.dtype.kind in "iu" and values.itemsize < 8:  # they would wrap in a model
                 values = values.astype(int)
             points[name] = np.broadcast_to(values, (count, *parameter.own_shape(N)))
         arguments = {name: points.pop(name) for name in self.arguments}

@@ -151,7 +151,8 @@ class CheckedSweep:
         inputs = None if self._is_built_in else self.abstract_inputs(case)
         for name, wanted in self.outputs.observables:
             axes = {k: n + sample.growth for k, n in sample.process._own_axes(wanted.dims).items()}
-            is_complex = wanted.dtype is complex
+            is_scalar_field = "wave" in wanted.dims and "component" not in axes
+            is_complex = wanted.dtype is complex and not is_scalar_field
             if inputs and (is_complex or isinstance(wanted, PlainFunction)):
                 solve = functools.partial(at_points, wanted, self.outputs.method)
                 value = jax.eval_shape(solve, *inputs).value

@@ -29,7 +29,8 @@ class PlainFunction(Observable[...]):
             function = getattr(function, "__wrapped__", function)
 
         def formula(process: Process, /, **arguments: Array) -> Any:
-            return function(process, **arguments)
+            result = function(process, **arguments)
+            return [*result] if type(result) is tuple else result  # numbers, and not a status
 
         formula.__name__ = name
         vars(formula)["__signature__"] = _signature(name, function)

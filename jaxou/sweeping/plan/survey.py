@@ -180,7 +180,7 @@ def _build_again(model: ModelFunction, N: int | None, point: Points) -> str:
 
 
 def _is_discrete(value: Any) -> bool:
-    return getattr(value.dtype, "kind", None) in ("b", "i", "U")
+    return getattr(value.dtype, "kind", None) in ("b", "i", "u", "U")
 
 
 def _places(grid: Grid, name: str) -> Any:

@@ -7,11 +7,13 @@ import random
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxou.sweeping.user_code import inventory
 
 _KINDS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
+_JITTED = type(jax.jit(abs))
 _MAKERS = {"default_rng", "RandomState", "Generator", "Random", "SystemRandom", "secrets"}
 
 HOW_TO_SEED = (
@@ -35,6 +37,8 @@ class Randomness:
         codes = (c for _, x, is_own in reached if is_own for c in inventory.codes(x.__code__))
         self.makes_generators = any(_MAKERS & {*code.co_names} for code in codes)
         """Whether it seems to make a generator of its own, which may have no seed."""
+        self._jitted = [x for _, x, _ in reached if _is_users_jit(x)]
+        """The user's functions under `jax.jit`, which keep the draws of their first call."""
 
     def shows_in(self, call: Callable[[], str], thoroughly: bool) -> bool:
         """Whether a call, which gives a hash of its result, differs from one time to the next.
@@ -43,10 +47,16 @@ class Randomness:
         its own generator takes many calls. Another thread may draw from a global generator, so
         one counts only if every call moves it on.
         """
-        first, moving = call(), set(range(len(self._generators)))
+
+        def afresh() -> str:
+            for function in self._jitted:
+                function.clear_cache()
+            return call()
+
+        first, moving = afresh(), set(range(len(self._generators)))
         for count in range(1, 32):
             before = [pickle.dumps(_state(x)) for x in self._generators]
-            if call() != first:
+            if afresh() != first:
                 return True
             moving = {i for i in moving if pickle.dumps(_state(self._generators[i])) != before[i]}
             if moving and count == 3:
@@ -71,13 +81,18 @@ class Randomness:
                 else:
                     words = child.generate_state(4)
                     generator.seed(words if hasattr(generator, "get_state") else words.tobytes())
-            yield
+            with jax.disable_jit() if self._jitted else contextlib.nullcontext():
+                yield
         finally:
             for generator, state in zip(self._generators, saved, strict=True):
                 if isinstance(generator, np.random.BitGenerator):
                     generator.state = state
                 else:
                     (getattr(generator, "set_state", None) or generator.setstate)(state)
+
+
+def _is_users_jit(x: object) -> bool:
+    return isinstance(x, _JITTED) and any(is_own for *_, is_own in inventory.reached(x))
 
 
 def _state(generator: Any) -> Any:

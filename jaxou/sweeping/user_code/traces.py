@@ -37,3 +37,4 @@ def _steps(closed: Any) -> Iterator[object]:
         if step.params.get("name") != "_program":
             for inner in jax.tree.leaves([*step.params.values()]):
                 yield from _steps(inner) if hasattr(inner, "eqns") else ()
+                yield from [inner] * isinstance(inner, int)  # an index, an axis or a power
