@@ -47,6 +47,6 @@ def stop_kernels(abandoned: Array | None = None) -> None:
 
 def _has_ended(result: Array) -> bool:
     try:
-        return result.is_ready()
+        return result.is_ready()  # type: ignore[attr-defined]
     except jax.errors.JaxRuntimeError:
         return True
