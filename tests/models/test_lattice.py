@@ -289,7 +289,7 @@ def test_a_large_batch_of_rows(rng):
     np.testing.assert_allclose(phi[8:], (rates.imag**2 / rates.real).sum(axis=1)[8:], rtol=1e-13)
 
 
-@pytest.mark.parametrize(("across", "along"), [(1.3, 0.003), (1.1, 0.003)])
+@pytest.mark.parametrize(("across", "along"), [(1.3, 0.003), (2.3, 0.003)])
 def test_a_conserved_field_on_a_strip_whose_offsets_coincide(across, along):
     L = {(0, 0): 2 * across + 2 * along, (1, 0): -across, (-1, 0): -across}
     L |= {(0, 1): -along, (0, -1): -along}

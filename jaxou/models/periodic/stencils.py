@@ -17,7 +17,7 @@ Offset = tuple[int, ...]
 Stencil = Mapping[Any, ArrayLike] | ArrayLike
 
 _SHORT = 8
-"""Offsets up to this stay apart if they reach one site, since the sum of their entries may cancel."""
+"""Offsets up to this stay apart even if they reach one site, since their entries may cancel."""
 
 
 class Geometry(NamedTuple):
