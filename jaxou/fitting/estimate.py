@@ -12,6 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from jaxou.base import runtime
+from jaxou.base.status import SolveError, Status
 from jaxou.fitting import checks, maximum, regression
 from jaxou.fitting.estimated import Estimate
 from jaxou.fitting.families import Family, FreeMatrices, ModelFamily, UserFunction, as_mask
@@ -145,7 +146,15 @@ class Fitter:
             checks.check_overlap(samples)
             guesses = regression.first_guess(samples, self.has_noise)
             family = FreeMatrices(View(samples, self.M), self.variables, self.mask, *guesses)
-        return maximum.estimate(samples, family, self.has_noise, rng, progress)
+        try:
+            return maximum.estimate(samples, family, self.has_noise, rng, progress)
+        except SolveError as error:
+            if not (self._restriction and error.status == Status.UNSTABLE):
+                raise
+            cause = (
+                "the model is wrong, or start is far off" if self.function else "the mask is wrong"
+            )
+            raise SolveError(f"{error}. It may also be that {cause}", error.status) from None
 
     def fit(self, recording: Recording, progress: FitProgress) -> Fit:
         """Fit one recording. The warnings are left in the result, for the caller to give."""

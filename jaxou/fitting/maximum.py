@@ -53,12 +53,16 @@ class Likelihood:
         noise = regression.guess_noise(samples) if has_noise else np.zeros(0)
         self.start = np.concatenate([family.start, np.zeros(N), noise])
         self.low = np.where(np.arange(len(self.start)) < self.own + N, -np.inf, 0)
+        self.is_positive = np.zeros(len(self.start), bool)
         self.has_hidden = len(family.view.unit_of_B) > N
         if self.has_hidden and not isinstance(family, FreeMatrices):
             # The best temperature for a hidden variable may be 0, where the model ends.
             for k in np.flatnonzero(family.start > 0):
-                below = family.start * np.where(np.arange(self.own) == k, -1e-3, 1)
-                self.low[k] = -np.inf if family.matrices(below) else 0
+                below, at = (
+                    family.start * np.where(np.arange(self.own) == k, x, 1) for x in (-1e-3, 0)
+                )
+                if not family.matrices(below):
+                    self.low[k], self.is_positive[k] = 0, not family.matrices(at)
         self.labels = family.labels + [f"the mean of {name}" for name in samples.names]
         self.labels += [f"the noise of {name}" for name in samples.names] * has_noise
         self._passes = itertools.count(1)
@@ -105,7 +109,9 @@ class Likelihood:
                     * (not self.has_noise),
                     Status.SINGULAR,
                 )
-            return climbing.climb(self.score, self.start, score, self.low, patience, self._check)
+            return climbing.climb(
+                self.score, self.start, score, self.low, self.is_positive, patience, self._check
+            )
 
     def _check(self, theta: np.ndarray) -> None:
         is_free = isinstance(self.family, FreeMatrices) and self.family.view.T is None
@@ -189,9 +195,10 @@ def estimate(
     # A model may be at equilibrium whatever its parameters, and then they need not be known.
     changes = currents.slopes * np.where(theta, theta, 1)[:, None]
     is_known = not phi and bool(np.square(changes).sum() < 1e-20 * np.trace(point.B))
+    of_phi = currents.gradient * (phi < np.inf)  # an infinite Φ has no slope
     if flat.any():
         messages += checks.warnings_about_parameters(undetermined, "does not determine", is_known)
-    elif has_hidden and (loose := likelihood.loose(summit, root, currents.gradient)):
+    elif has_hidden and (loose := likelihood.loose(summit, root, of_phi)):
         messages += checks.warnings_about_parameters(loose, "hardly determines", is_known)
     else:
         is_known = True

@@ -14,7 +14,9 @@ from jaxou.recordings.recording import Recording
 
 def observed_matrix(observed: Any, N: int, labels: Labels | None, names: tuple[str, ...]) -> Any:
     """Check `observed`, and return the matrix that takes the N variables to the columns `names`."""
-    if np.ndim(observed) == 2 and not isinstance(observed, list | tuple):
+    if isinstance(observed, set | frozenset):
+        raise TypeError("observed must be a list in the order of the columns, and a set has none")
+    if getattr(observed, "ndim", None) == 2:
         known = {"k": Axis("the columns of x", names)}
         known |= {"n": Axis("the variables", labels)} if labels else {}
         observed = align({"observed": observed}, {"observed": "kn"}, known)[0]["observed"]

@@ -55,6 +55,37 @@ def test_a_mass_seen_through_its_position_in_si_units(simulate):
     assert "N = 2 with 1 hidden" in repr(found)
 
 
+def test_an_overdamped_bead_gives_its_stiffness_and_friction_but_not_its_mass(simulate):
+    def trap(k, gamma, m):
+        return oscillator(k / m, gamma / m, 4e-21 / m)
+
+    x = simulate([[0.1]], [[0.1 * 4e-21 / 1e-6]], [1.0] * 1999)
+    x[1::2] += 0.03 * x.std()  # The likelihood then rises all the way to a mass of 0.
+    start = {"k": 2e-6, "gamma": 2e-8, "m": 3e-14}
+    with pytest.warns(RuntimeWarning, match="hardly determines m\\.|relaxes within one step"):
+        found = jaxou.fit(x, 1e-3, model=trap, start=start, observed=[0])
+    for name, value in {"k": 1e-6, "gamma": 1e-8}.items():
+        assert abs(found.parameters[name] - value) < 3 * found.parameter_errors[name] < value / 2
+    assert "hardly determines m" in repr(found)
+
+
+def test_a_velocity_with_no_parity_is_named_as_the_fault(simulate):
+    def even(k, gamma, m):
+        return jaxou.OUProcess([[0, -1], [k / m, gamma / m]], [[0, 0], [0, gamma / m**2]])
+
+    x = simulate([[0, -1], [3, 0.5]], np.diag([0, 1]), [0.2] * 799)[:, :1]
+    with pytest.warns(RuntimeWarning, match="give the process a parity"):
+        jaxou.fit(x, 0.2, model=even, start={"k": 1, "gamma": 1, "m": 1}, observed=[0])
+
+
+@pytest.mark.parametrize("observed", [None, [0, 1]], ids=str)
+def test_known_temperatures_leave_phi_the_error_of_the_stiffness(chain, observed):
+    x = chain[:2000, observed or slice(None)]
+    found = jaxou.fit(x, 0.1, model=lambda k: beads(k, T), start=2, observed=observed)
+    expected = PHI * (found.parameters + np.array([-1.96, 1.96]) * found.parameter_errors)
+    np.testing.assert_allclose(found.interval, expected, rtol=0.02)  # Φ is proportional to k.
+
+
 @slow
 @pytest.mark.parametrize("observed", [[1, 0], [[1e6, 1e6, 0], [0, 1, -2]]], ids=str)
 def test_one_bead_of_three_unseen(chain, observed):
@@ -118,6 +149,16 @@ def test_a_mask_holds_entries_at_zero(chain):
 def test_faults(simulate, options, message):
     with pytest.raises(ValueError, match=message):
         jaxou.fit(simulate(K, np.diag(T), [0.1] * 999)[:, :2], 0.1, **options)
+
+
+def test_a_wrong_mask_is_not_blamed_on_the_recording_alone(chain):
+    with pytest.raises(ValueError, match=r"not stationary.* the mask is wrong"):
+        jaxou.fit(chain, 0.1, mask=K - np.diag([0, 2, 0]) != 0)
+
+
+def test_a_set_gives_the_columns_no_order(chain):
+    with pytest.raises(TypeError, match="order of the columns"):
+        jaxou.fit(chain[:, :2], 0.1, mask=K != 0, observed={1, 0})
 
 
 def test_labels_in_the_wrong_order_are_refused(simulate):

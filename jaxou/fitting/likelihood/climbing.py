@@ -40,10 +40,14 @@ def climb(
     theta: np.ndarray,
     score: Score,
     low: np.ndarray,
+    is_positive: np.ndarray,
     patience: float,
     check: Callable[[np.ndarray], None],
 ) -> Summit:
     """Maximise the log-likelihood under theta ≥ low, from a theta whose `score` is known.
+
+    A parameter that `is_positive`, such as a mass, must not reach 0. After a failed step it shrinks
+    at most tenfold, and it is at its bound once the recording cannot tell it from 0.
 
     The information costs as much as `patience` gradients, so it is renewed no more often. A climb
     that drags on lets `check` refuse where it has got to.
@@ -55,7 +59,8 @@ def climb(
         if not count % 25:
             check(theta)
         gradient = score.gradient()
-        step = _step(curvature, gradient, theta <= low, 0)
+        at_bound = np.where(is_positive, theta**2 * curvature.diagonal() < 1e-3, theta <= low)
+        step = _step(curvature, gradient, at_bound, 0)
         distance = gradient @ step
         arrived = distance < _CLOSE * len(theta) + 1e-13 * abs(score.value)
         if arrived and moved < 0.3 and not is_rough:
@@ -66,8 +71,9 @@ def climb(
             curvature = information = ((is_rough and score.rough) or score.information)()
             age, moved = 0, 0.0
             continue
-        step = length * (_step(curvature, gradient, theta <= low, damping) if damping else step)
-        step = np.maximum(theta + step, low) - theta
+        step = length * (_step(curvature, gradient, at_bound, damping) if damping else step)
+        floor = np.where(is_positive & (length < 1), theta / 10, low)
+        step = np.maximum(theta + step, floor) - theta
         found, age = score_at(theta + step), age + 1
         if found is None or not (found.value > score.value and np.isfinite(found.gradient()).all()):
             # First a shorter step, and then one that also turns toward the gradient.

@@ -37,7 +37,11 @@ def of_model(
     """The scatter of the uncorrected Φ, `phi`, if the parameters have the covariance root rootᵀ."""
     errors, variance = root.T @ currents.slopes, np.square(currents.gradient @ root).sum()
     weights = np.linalg.eigvalsh(errors @ errors.T)
-    if phi == np.inf or weights.sum() < 1e-20 * np.trace(point.B):
+    least = 1e-20 * np.trace(point.B)
+    if weights.sum() < least < phi:
+        # The current is fixed, so Φ has no bias. It may still vary through S and D.
+        weights = np.array([1e-6 * variance / phi])
+    if phi == np.inf or weights.sum() < least:
         return Scatter.none(phi)
     return _scatter(weights, phi, variance, rng)
 
