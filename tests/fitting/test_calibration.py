@@ -30,7 +30,7 @@ def test_the_default_cases_reject_a_coverage_of_85_percent():
         pytest.param((20, 0.05, "near"), 25, marks=slow),
         pytest.param((2, 0.3, "near", "uneven", 1000), 40, marks=slow),
         pytest.param((2, 0.3, "far", "noisy", 2000), 40, marks=slow),
-        pytest.param((3, 0.3, "far", "mask", 1000), 40, marks=slow),
+        pytest.param((3, 0.3, "far", "mask", 1000), RECORDINGS, marks=slow),
         pytest.param((3, 1.0, "far", "hidden", 2000), 30, marks=slow),
     ],
     ids=str,

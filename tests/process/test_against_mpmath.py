@@ -22,7 +22,8 @@ FAMILIES = {
 }
 NAMES = [*exact.observables(*[exact.matrix([[1]])] * 2, None, 1, 1, 1, [1])]
 NEED_DEFINITE_NOISE = ["hermitian_form", "asymmetry_index", "fdr_spectrum"]
-TOLERANCES = dict.fromkeys(["spectrum", "spectral_gap", "entropy_production_density"], 1e-6)
+# With a parity, the density loses 1e-16 T/ΔT and a small factor, as the manual says.
+TOLERANCES = {"spectrum": 1e-6, "spectral_gap": 1e-6, "entropy_production_density": 1e-5}
 TOLERANCES |= dict.fromkeys(["mobility", "current", "typical_fdr"], 1e-7)
 MAPS = ["mobility", "green", "response", "response_at"]
 

@@ -117,8 +117,8 @@ def test_the_gradient_of_the_gap_beside_a_jordan_block(rng):
 
     slopes = jax.jacfwd(lambda s: OUProcess(jordan + s * np.ones((3, 3)), 1).spectrum().real)(0.0)
     np.testing.assert_array_equal(slopes, [1, np.nan, np.nan])
-    slowest = np.concatenate([4 * np.eye(3) - B, [scipy.linalg.block_diag(CRITICALLY_DAMPED, 5)]])
-    assert np.isnan(jax.grad(lambda B: gap(B).sum())(slowest[1:])).all()
+    slowest = np.array([*4 * np.eye(3) - B[:3], scipy.linalg.block_diag(CRITICALLY_DAMPED, 5)])
+    assert np.isnan(jax.grad(lambda B: gap(B).sum())(slowest)).all()
 
 
 @pytest.mark.slow

@@ -1,3 +1,4 @@
+import re
 from functools import partial
 
 import jax
@@ -36,7 +37,8 @@ def emulated(launch, use, monkeypatch):
         monkeypatch.setattr(launch, "LaunchSettings", lambda **given: settings(**given | changes))
         use(loader.Loader(jax.devices("cpu"), insist=True))
         compiled = jax.jit(partial(function)).lower(*arguments)
-        assert "jaxou_kernel" not in compiled.as_text(), "a kernel of the CPU was used"
+        on_cpu = {*re.findall(r'@jaxou_kernel.*?name = "(\w+)"', compiled.as_text())}
+        assert on_cpu <= {"cholesky", "wide_product"}, "those alone have no CUDA kernel"
         return jax.tree.map(np.asarray, compiled.compile()(*arguments))
 
     return emulated
