@@ -31,8 +31,8 @@ def item_name(index: tuple[int, ...]) -> str:
 
 @jax.jit
 def _observe(process: OUProcess) -> dict[str, Solution]:
-    """Compute all the observables in one program, which compiles sooner and solves for Q once."""
-    names = ["covariance", *_OBSERVABLES]
+    """Compute all but the gap in one program, which compiles sooner and solves for Q once."""
+    names = ["covariance", *_OBSERVABLES[:-1]]
     return {name: getattr(process, name)(full_output=True) for name in names}
 
 
@@ -43,7 +43,8 @@ class Analysis:
         self.process, self.labels = process, labels
         negate = "B itself, leave out" if jacobian else "the Jacobian, use"
         self._remedies = Remedies(f"if the file holds {negate} --jacobian", _as_option)
-        solutions = jax.tree.map(np.asarray, _observe(process))
+        solutions = _observe(process) | {"spectral_gap": process.spectral_gap(full_output=True)}
+        solutions = jax.tree.map(np.asarray, solutions)
         self.covariance, status, residual = solutions["covariance"]
         self.records: list[dict[str, Any]] = []
         for index in np.ndindex(process.batch_shape):

@@ -6,6 +6,7 @@ slow modes come from the inverse, and a residual in twice the precision corrects
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -52,25 +53,33 @@ def tolerance(dtype: jnp.dtype) -> float:
     return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-2
 
 
-def spectrum(matrix: Array) -> Spectrum:
-    """The eigenvalues of each matrix, differentiable to any order, in O(N³)."""
+def spectrum(matrix: Array, is_trial: bool = False) -> Spectrum:
+    """The eigenvalues of each matrix, differentiable to any order, in O(N³).
+
+    A trial leaves out the steps for hard matrices, and gives those an infinite error.
+    """
     *batch, N, _ = matrix.shape
     if matrix.size == 0:
         return Spectrum(matrix.sum(axis=-1) + 0j, *[abs(matrix).sum(axis=-1)] * 2)
-    modes = _modes(jnp.where(jnp.isfinite(matrix), matrix, 0).reshape(math.prod(batch), N, N))
+    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0).reshape(math.prod(batch), N, N)
+    modes = _modes(is_trial, matrix)
     order, wanted = ordered(modes.values), (modes.values, modes.error, modes.rounding)
     return Spectrum(*(jnp.take_along_axis(x, order, -1).reshape(*batch, N) for x in wanted))
 
 
-@jax.custom_jvp
-def _modes(matrix: Array) -> _Modes:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _modes(is_trial: bool, matrix: Array) -> _Modes:
     units = exponent(balance(matrix))
     rate = exponent(abs(_in_units(matrix, units)).max(axis=mx.MATRIX, keepdims=True))
     a = shift_exponent(_in_units(matrix, units), -rate)  # so that no product overflows
     modes = _at_once(a)
     enough = modes.error <= tolerance(a.dtype) ** 1.5 * abs(modes.values.real)
     enough &= _is_distinct(modes.left)
-    modes = redo(lambda items: _carefully(a[items]), share(a, 64), ~enough.all(axis=-1), modes)
+    hard = ~enough.all(axis=-1)
+    if is_trial:
+        modes = modes._replace(error=jnp.where(hard[:, None], jnp.inf, modes.error))
+    else:
+        modes = redo(lambda items: _carefully(a[items]), share(a, 64, 2**13), hard, modes)
     values, error, rounding = (
         shift_exponent(x, rate[..., 0]) for x in (modes.values, modes.error, modes.rounding)
     )
@@ -79,9 +88,11 @@ def _modes(matrix: Array) -> _Modes:
 
 @_modes.defjvp
 @standard_promotion
-def _modes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Modes, _Modes]:
+def _modes_jvp(
+    is_trial: bool, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[_Modes, _Modes]:
     """Perturbation theory. Modes that coincide do not mix, so each keeps its own derivative."""
-    modes = _modes(*primals)
+    modes = _modes(is_trial, *primals)
     values, error, right, left, units, _ = modes
     gaps = values[:, None] - values[..., None]
     uncertain = lax.stop_gradient(error + mx.epsilon(error) * abs(values))

@@ -86,7 +86,9 @@ class NearEquilibrium(NamedTuple):
             better = exact(partial(_wide_gradient, self.method, parity), matrices, *more)
             return jax.tree.map(lambda x, y: jnp.where(jnp.isfinite(x), x, y), better, plain)
 
-        results = redo(improve, share(flat[0][0], least=256), self.wanted.ravel(), flat[2])
+        results = redo(
+            improve, share(flat[0][0], least=256, most=2**13), self.wanted.ravel(), flat[2]
+        )
         return jax.tree.map(lambda x, like: x.reshape(like.shape), results, plain)
 
 

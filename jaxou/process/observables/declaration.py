@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Concatenate, Protocol, overload
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -31,6 +32,8 @@ WAVES = ("wave", "component", "other_component")
 
 LAG = "t - s"
 """A further argument in float32, where the times t and s may be too late to keep their distance."""
+
+_TRIAL = "trial"  # in place of the method
 
 OBSERVABLES: dict[str, "Observable[...]"] = {}
 """Every observable by name. A user's replaces an earlier one of theirs, but no built-in one."""
@@ -96,6 +99,9 @@ class Observable(Formula[Arguments, Array]):
 
     The built-in ones take a `Problem`, which is a whole batch, and a user's takes one process.
     """
+
+    has_trial = False
+    """Whether it needs no `method`, and has steps for hard items that take seconds to compile."""
 
     def __init__(
         self, formula: Callable[..., Any], dims: tuple[str, ...], dtype: type, solves: bool
@@ -174,7 +180,7 @@ class Observable(Formula[Arguments, Array]):
         """
         self.check_memory(method, process)
         p, shape = Problem(process, method if self.solves else "auto"), process.batch_shape
-        arguments = {**(arguments or {})}
+        p.is_trial, arguments = method == _TRIAL, {**(arguments or {})}
         if {"t", "s"} <= arguments.keys() and arguments["t"].dtype != process.dtype:
             arguments.setdefault(LAG, arguments["t"] - arguments["s"])  # a sweep's may be wider
         arguments = {name: x.astype(process.dtype) for name, x in arguments.items()}
@@ -221,11 +227,22 @@ class Observable(Formula[Arguments, Array]):
             broadcast_batches({name: arguments[name].shape for name in "ts"})
             arguments[LAG] = standard_promotion(difference)(arguments["t"], arguments["s"])
         arguments = {name: x.astype(process.dtype) for name, x in arguments.items()}
-        solution, _ = _program(self, method, process._operand(self, method), arguments)
+        solution = self._run(method, process._operand(self, method), arguments)
         if arguments and not full_output and fails_throughout(process, solution):
             solution = solution._replace(status=solution.status.reshape(-1)[0])
         explanations = explanations_for(self.name, method, process, self.arguments, self.is_users)
         return deliver(solution, full_output, explanations, stacklevel=4, method=method)
+
+    def _run(self, method: str, process: Process, arguments: dict[str, Any]) -> Solution:
+        """Run the program, or only its trial if the numbers are known and that is enough."""
+        is_traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(process))
+        if self.has_trial and not is_traced:
+            solution, _ = _program(self, _TRIAL, process, arguments)
+            if not isinstance(solution.status, jax.core.Tracer):
+                interrupts.wait_for(solution.status)
+                if Status.ILL_CONDITIONED.value not in np.asarray(solution.status):
+                    return solution
+        return _program(self, method, process, arguments)[0]
 
     def as_function(self) -> Callable[..., Any]:
         """A plain function of a process, which `help` and JAX's transformations understand."""

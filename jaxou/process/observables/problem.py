@@ -28,6 +28,9 @@ class Problem(Generic[Subject]):
     for an item becomes its status, and its value may then be anything.
     """
 
+    is_trial = False
+    """Whether a formula may refuse hard items as ILL_CONDITIONED, to compile sooner."""
+
     def __init__(self, process: Subject, method: str) -> None:
         self.process, self.method, self.parity = process, method, process.parity
         self.n = process._n

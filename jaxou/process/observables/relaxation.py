@@ -44,18 +44,21 @@ def spectral_gap(p: Problem) -> Array:
     return flushed(gap, marginal).sum(axis=-1)
 
 
+spectrum.has_trial = spectral_gap.has_trial = True
+
+
 def _eigenvalues(p: Problem) -> eigenvalues.Spectrum:
     """The sorted eigenvalues of B, with any padding last."""
     p.require(p.process._validity())
     size = abs(lax.stop_gradient(p.B)).sum(axis=-1).max(axis=-1, initial=0)[..., None]
     beyond = jnp.where(p.inside, 0, size * (2 + jnp.arange(p.process.N, dtype=size.dtype)))
-    return eigenvalues.spectrum(p.B + beyond[..., None] * p.one)
+    return eigenvalues.spectrum(p.B + beyond[..., None] * p.one, p.is_trial)
 
 
 def right_or_zero(p: Problem, rates: Array, error: Array, rounding: Array, wanted: Array) -> Array:
     """Refuse rates with too few digits, unless they are 0 within the rounding of B's entries."""
     rough = ~(error <= eigenvalues.tolerance(error.dtype) * abs(rates)) & wanted
-    zero = abs(rates) + error <= _ROUNDINGS * rounding
+    zero = abs(rates) + error < _ROUNDINGS * rounding
     p.refuse((rough & ~zero).any(axis=-1), Status.ILL_CONDITIONED)
     return flushed(rates, rough)
 
