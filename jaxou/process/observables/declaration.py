@@ -33,8 +33,6 @@ WAVES = ("wave", "component", "other_component")
 LAG = "t - s"
 """A further argument in float32, where the times t and s may be too late to keep their distance."""
 
-_TRIAL = "trial"  # in place of the method
-
 OBSERVABLES: dict[str, "Observable[...]"] = {}
 """Every observable by name. A user's replaces an earlier one of theirs, but no built-in one."""
 
@@ -172,7 +170,11 @@ class Observable(Formula[Arguments, Array]):
 
     @standard_promotion
     def solve(
-        self, method: str, process: Process, arguments: Mapping[str, Array] | None = None
+        self,
+        method: str,
+        process: Process,
+        arguments: Mapping[str, Array] | None = None,
+        is_trial: bool = False,
     ) -> Solution:
         """Compute the observable inside `jit`. A failed item is not yet NaN, and may hold anything.
 
@@ -180,7 +182,7 @@ class Observable(Formula[Arguments, Array]):
         """
         self.check_memory(method, process)
         p, shape = Problem(process, method if self.solves else "auto"), process.batch_shape
-        p.is_trial, arguments = method == _TRIAL, {**(arguments or {})}
+        p.is_trial, arguments = is_trial, {**(arguments or {})}
         if {"t", "s"} <= arguments.keys() and arguments["t"].dtype != process.dtype:
             arguments.setdefault(LAG, arguments["t"] - arguments["s"])  # a sweep's may be wider
         arguments = {name: x.astype(process.dtype) for name, x in arguments.items()}
@@ -237,12 +239,12 @@ class Observable(Formula[Arguments, Array]):
         """Run the program, or only its trial if the numbers are known and that is enough."""
         is_traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(process))
         if self.has_trial and not is_traced:
-            solution, _ = _program(self, _TRIAL, process, arguments)
+            solution, _ = _program(self, method, True, process, arguments)
             if not isinstance(solution.status, jax.core.Tracer):
                 interrupts.wait_for(solution.status)
                 if Status.ILL_CONDITIONED.value not in np.asarray(solution.status):
                     return solution
-        return _program(self, method, process, arguments)[0]
+        return _program(self, method, False, process, arguments)[0]
 
     def as_function(self) -> Callable[..., Any]:
         """A plain function of a process, which `help` and JAX's transformations understand."""
@@ -295,14 +297,18 @@ def find_observable(wanted: object) -> Observable[...]:
     return OBSERVABLES[str(wanted)]
 
 
-@program(static_argnums=(0, 1))
+@program(static_argnums=(0, 1, 2))
 def _program(
-    wanted: Observable[...], method: str, process: Process, arguments: dict[str, Array]
+    wanted: Observable[...],
+    method: str,
+    is_trial: bool,
+    process: Process,
+    arguments: dict[str, Array],
 ) -> tuple[Solution, Array | None]:
     kinds = {name: wanted.arguments["t" if name == LAG else name] for name in arguments}
 
     def run(process: Process, arguments: dict[str, Array]) -> Solution:
-        solve = partial(wanted.solve, method)
+        solve = partial(wanted.solve, method, is_trial=is_trial)
         if arguments:
             return at_every_point(solve, kinds, process, arguments)
         return isolated(solve, process._broadcast())

@@ -49,7 +49,11 @@ class PlainFunction(Observable[...]):
 
     @standard_promotion
     def solve(
-        self, method: str, process: Process, arguments: Mapping[str, Array] | None = None
+        self,
+        method: str,
+        process: Process,
+        arguments: Mapping[str, Array] | None = None,
+        is_trial: bool = False,
     ) -> Solution:
         formula = partial(self.general, **arguments or {})
         return Problem(process, method).answer(formula, process.batch_shape)
