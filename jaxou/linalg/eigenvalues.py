@@ -143,7 +143,7 @@ def _second_order(values: Array, coupling: Array) -> Array:
 def _carefully(a: Array) -> _Modes:
     """The modes of a matrix that is stiff, far from normal, or has a sharp resonance."""
     # In an order in which no variable drives a later group, each group keeps its own modes.
-    reaches = _reaches(a)
+    reaches = mx.reaches(a)
     together = reaches & reaches.mT
     order = jnp.lexsort((together.argmax(axis=-1), -reaches.sum(axis=-1)), axis=-1)
     loops = jnp.where(together & ~jnp.eye(a.shape[-1], dtype=bool), a, 0)
@@ -176,16 +176,6 @@ def _carefully(a: Array) -> _Modes:
     right = jnp.take_along_axis(right, back[..., None], 1)
     left = jnp.take_along_axis(jnp.where(single[..., None], left, jnp.inf), back[:, None], 2)
     return _Modes(values, error, right, left, units, rounding)
-
-
-def _reaches(a: Array) -> Array:
-    """Whether variable n drives variable m, directly or through others, or is m itself."""
-
-    def twice_as_far(_: Array, reaches: Array) -> Array:
-        return matmul(*[reaches.astype(np.float32)] * 2) > 0
-
-    N = a.shape[-1]
-    return lax.fori_loop(0, (N - 1).bit_length(), twice_as_far, (a != 0) | jnp.eye(N, dtype=bool))
 
 
 def _fast_and_slow(a: Array) -> tuple[Array, Array, Array, Array]:

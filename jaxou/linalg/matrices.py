@@ -51,6 +51,17 @@ def flushed(x: Array, negligible: Array) -> Array:
     return x - lax.stop_gradient(jnp.where(negligible, x, 0))
 
 
+def reaches(matrix: Array) -> Array:
+    """Whether variable n drives variable m, directly or through others, or is m itself."""
+
+    def twice_as_far(_: Array, links: Array) -> Array:
+        return matmul(*[links.astype(jnp.float32)] * 2) > 0
+
+    N = matrix.shape[-1]
+    direct = (matrix != 0) | jnp.eye(N, dtype=bool)
+    return lax.fori_loop(0, (N - 1).bit_length(), twice_as_far, direct)
+
+
 def units_of(covariance: Array) -> Array:
     """Powers of two near the square roots of the diagonal, and 1 where that is zero."""
     size = abs(diagonal(lax.stop_gradient(covariance)))

@@ -1,6 +1,5 @@
 """Kalman and Bucy's filter: what the past of some combinations M x tells about the state x."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -94,8 +93,7 @@ def _least_damping(B: Array, F: Array, noise: Array) -> Array:
     A position whose velocity is seen is one. An infinite past determines such a variable exactly,
     with or without that damping, but the filter without it would not be strictly stable.
     """
-    links = ((F != 0) | (mx.identity(F) != 0)).astype(F.dtype)
-    links = lax.fori_loop(0, math.ceil(math.log2(F.shape[-1])), lambda _, m: jnp.sign(m @ m), links)
+    links = mx.reaches(F).astype(F.dtype)
     is_free = (mx.apply(links, abs(mx.diagonal(noise))) == 0) & (mx.diagonal(F) == 0)
     rates = jnp.sqrt(abs(B * B.mT).sum(axis=-1))
     return (4096 * mx.epsilon(F) * is_free * rates)[..., None] * mx.identity(F)
